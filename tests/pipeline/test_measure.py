@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
 from support import cli
 
 import warpflow
+from warpflow.config.measure import MeasureSettings
+from warpflow.pipeline.stages.read import foreseen_job
 
 
 def test_cepheids(shared_data, tmp_path):
@@ -42,3 +45,25 @@ def test_a_missing_column_is_named(tmp_path):
     (tmp_path / "stars.csv").write_text("ra,parallax\n10,0.2\n")
     result = cli("measure", tmp_path / "stars.csv", "-o", tmp_path / "run")
     assert result.returncode == 2 and "dec" in result.stderr and "Traceback" not in result.stderr
+
+
+@pytest.mark.parametrize(("suffix", "where"), [("parquet", None), ("csv", None), ("parquet", "b > 0")])
+def test_the_stars_are_foreseen_from_headers_or_from_a_few_pieces(ob_stars, tmp_path, suffix, where):
+    stars = ob_stars.isel(star=np.flatnonzero(np.isfinite(ob_stars["parallax"].values))).compute()
+    for part, rows in enumerate(np.split(np.arange(stars.sizes["star"]), [500, 900, 2500, 2600, 4000])):
+        warpflow.export_catalog(stars.isel(star=rows), tmp_path / f"part{part}.{suffix}")
+    settings = MeasureSettings.parse({"files": [f"{tmp_path}/part*"], "read": {"where": where} if where else {}})
+    expected = int((stars["b"] > 0).sum()) if where else stars.sizes["star"]
+    assert foreseen_job(tmp_path / "run", settings).store.stars == pytest.approx(expected, rel=0.15)
+
+
+def test_a_dry_run_prices_what_is_left_and_changes_nothing(ob_stars, tmp_path):
+    warpflow.export_catalog(ob_stars, tmp_path / "stars.parquet")
+    command = "measure", tmp_path / "stars.parquet", "-o", tmp_path / "run", "--sun", "paper"
+    before = cli(*command, "--dry-run").stdout
+    assert "CPU     read" in before and "surface" in before and not (tmp_path / "run").exists()
+    assert cli(*command, "--until", "read").returncode == 0
+    files = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
+    assert "CPU     count" in cli(*command, "--dry-run").stdout
+    assert "CPU     read" in cli(*command, "--dry-run", "--where", "b > 0").stdout
+    assert files == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}

@@ -20,6 +20,7 @@ Set = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Change a setting, like count.tolerance=1. The value is TOML."),
 ]
+DryRun = Annotated[bool, Option("--dry-run", help="Estimate the time, memory, disk and files, and change nothing.")]
 Verbose = Annotated[bool, Option("--verbose", "-v", help="Print every table and note, and not only the answer.")]
 #: Calling it imports dask, so a command checks its settings first.
 MakeRunOptions = Callable[[], "RunOptions"]

@@ -7,10 +7,18 @@ from contextlib import redirect_stdout, suppress
 from warpflow.catalog.atomic import write_text
 from warpflow.catalog.receipt import Receipt
 from warpflow.catalog.run import PROGRESS, Run
+from warpflow.clusters.resources import Resources
+from warpflow.pipeline.estimate import Estimate
 from warpflow.pipeline.stages.report import reported_files
 from warpflow.report.terminal import print_results
 
 _PRINTED = f"{PROGRESS}/printed.txt"
+
+
+def show_estimate(estimate: Estimate, resources: Resources | None) -> None:
+    """Print it, and then refuse a run that could not finish."""
+    print(estimate.describe(resources), flush=True)
+    estimate.check(resources)
 
 
 def show_results(run: Run, until: str, verbose: bool = False) -> None:

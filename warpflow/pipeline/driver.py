@@ -29,6 +29,7 @@ _FITTING = ("zarr", "emcee")
 _REPORTING = ("zarr", "astropy.table", "astropy.io.misc.yaml", "warpflow.plot.figures.canvas", "warpflow.report.page")
 #: Files up to this size are parsed before it is known whether their stars are worth a cluster.
 _SMALL_INPUT_BYTES = 200_000_000
+_MAKING_MOCKS = ("relax", "simulate", "observe")
 
 
 @dataclass(frozen=True)
@@ -104,9 +105,19 @@ def run_mocks(settings: MockSettings, folder: Path, options: RunOptions) -> Run:
                 return _carry_out(plan, workplace, options)
 
 
+def estimate_files(settings: MeasureSettings, folder: Path, options: RunOptions) -> Estimate:
+    """What `measure_files` would have left to do. This changes nothing."""
+    _check_until(options.until, absent=_MAKING_MOCKS)
+    folder = local_path(folder).absolute()
+    check_folder(folder, "measure", options.overwrite)
+    read.check_files(settings)
+    plan = Plan(folder, settings, [read.catalog_name(settings)], read.foreseen_job(folder, settings))
+    return estimate(plan, options.until)
+
+
 def measure_files(settings: MeasureSettings, folder: Path, options: RunOptions) -> Run:
     """Read, count, fit and report, resuming whatever `folder` already holds."""
-    _check_until(options.until, absent=("relax", "simulate", "observe"))
+    _check_until(options.until, absent=_MAKING_MOCKS)
     folder = local_path(folder).absolute()
     input_bytes = read.check_files(settings)
     with (

@@ -70,6 +70,7 @@ def measure(
         float | None, Option(metavar="KPC", help="Align on the disc within this.  [default: half the first edge]")
     ] = None,
     assignments: options.Set = None,
+    dry_run: options.DryRun = False,
     verbose: options.Verbose = False,
     *,
     make_options: options.MakeRunOptions,
@@ -100,8 +101,11 @@ def measure(
 
     settings = MeasureSettings.parse(merged(values, parse_assignments(assignments or ())))
 
-    from warpflow.cli.results import show_results
-    from warpflow.pipeline.driver import measure_files
+    from warpflow.cli.results import show_estimate, show_results
+    from warpflow.pipeline.driver import estimate_files, measure_files
 
     run_options = make_options()
-    show_results(measure_files(settings, output, run_options), run_options.until, verbose)
+    if dry_run:
+        show_estimate(estimate_files(settings, output, run_options), run_options.resources)
+    else:
+        show_results(measure_files(settings, output, run_options), run_options.until, verbose)

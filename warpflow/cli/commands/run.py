@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from warpflow.cli import options
 from warpflow.config.files import load_values, merged, parse_assignments, preset_names
@@ -16,9 +16,7 @@ def run(
     ],
     output: options.Output,
     assignments: options.Set = None,
-    dry_run: Annotated[
-        bool, Option("--dry-run", help="Estimate the time, memory, disk and files, and change nothing.")
-    ] = False,
+    dry_run: options.DryRun = False,
     verbose: options.Verbose = False,
     *,
     make_options: options.MakeRunOptions,
@@ -30,13 +28,11 @@ def run(
 
     settings = MockSettings.parse(values)
 
-    from warpflow.cli.results import show_results
+    from warpflow.cli.results import show_estimate, show_results
     from warpflow.pipeline.driver import estimate_mocks, run_mocks
 
     run_options = make_options()
     if dry_run:
-        estimate = estimate_mocks(settings, output, run_options)
-        print(estimate.describe(run_options.resources), flush=True)
-        estimate.check(run_options.resources)
+        show_estimate(estimate_mocks(settings, output, run_options), run_options.resources)
     else:
         show_results(run_mocks(settings, output, run_options), run_options.until, verbose)

@@ -21,15 +21,20 @@ from warpflow.pipeline import repeats
 from warpflow.pipeline.aligning import frame_of, store_aligned
 from warpflow.pipeline.star_job import StarJob
 from warpflow.snapshot.frame import check_alignable
-from warpflow.tables.reading.inputs import Piece, open_files, pieces_of, variables_of
+from warpflow.tables.reading.inputs import Input, Piece, open_files, pieces_of, variables_of
 from warpflow.tables.reading.notes import reading_attributes
 from warpflow.tables.reading.staging import Fragment, chunk_is_as_staged, store_chunk, write_fragments
+from warpflow.tables.reading.table import row_count
 
 #: Raise this when a change alters what is read, or how files are split. A catalogue that an earlier revision stored
 #: is then compared with what is read now, and is kept with its maps and fits only if the two are equal.
 REVISION = 3
 #: Storing a chunk is so little work that the cost of a task shows unless chunks are this long.
 _LONG_CHUNK = 2**19
+#: An estimate reads at most this many pieces, of those whose headers do not tell their stars.
+_SAMPLED_PIECES = 3
+#: For a star: to store it, and to parse it too.
+_STORING_MICROSECONDS, _READING_MICROSECONDS = 0.3, 1.0
 
 
 def catalog_name(settings: MeasureSettings) -> str:
@@ -138,15 +143,45 @@ def _holds_what_is_read_now(earlier: ReadJob, ledger: Ledger, execute: Callable[
     return not ledger.is_marked("differs")
 
 
+def _recipe(settings: MeasureSettings, inputs: Sequence[Input]) -> dict[str, Any]:
+    files = [[str(source.path), *source.stamp] for source in inputs]
+    recipe = settings.read.model_dump(exclude_none=True) | {"files": files, "revision": REVISION}
+    return recipe | ({"align": radius} if (radius := settings.aligned_within) else {})
+
+
+def _likely_stars(inputs: Sequence[Input]) -> int:
+    """Pieces that do not tell their stars are taken to have as many to a byte as a few of them do."""
+    pieces = pieces_of(inputs)
+    sizes = [source.stamp[0] / len(source.table.parts) for source in inputs for _ in source.table.parts]
+    unknown = [(piece, size) for piece, size in zip(pieces, sizes, strict=True) if piece.stars is None]
+    sampled = unknown[:: -(-len(unknown) // _SAMPLED_PIECES) or 1]
+    found = sum(row_count(batch) for piece, _ in sampled for batch in piece.read(Counter()))
+    scale = sum(size for _, size in unknown) / (sum(size for _, size in sampled) or 1)
+    return sum(piece.stars or 0 for piece in pieces) + round(found * scale)
+
+
+def foreseen_job(folder: Path, settings: MeasureSettings) -> StarJob:
+    """One that costs about what that of `import_job` would. This changes nothing."""
+    name, inputs = f"catalogs/{catalog_name(settings)}", open_files(settings.files, settings.read)
+
+    def job_for(stars: int) -> StarJob:
+        return ReadJob(
+            folder, name, _recipe(settings, inputs), [Fragment(folder, 0, stars, range(stars))],
+            chunk_size=settings.chunk_size or _chunk_size([stars]), attributes={}, microseconds=_READING_MICROSECONDS,
+            dtypes={variable: VARIABLES[variable].dtype for variable in variables_of(inputs)},
+        )  # fmt: skip
+
+    stored = job_for((Ledger(folder / PROGRESS / name, "").plan() or {}).get("stars", 1))
+    return stored if stored.begun else job_for(max(_likely_stars(inputs), 1))
+
+
 def import_job(folder: Path, settings: MeasureSettings, execute: Callable[[Graph], None]) -> StarJob:
     """Parse what is not parsed yet, which tells how many stars there are, and return the job that stores them."""
     name, inputs = catalog_name(settings), open_files(settings.files, settings.read)
     for source in inputs:
         if source.path and source.path.resolve().is_relative_to((folder / "catalogs").resolve()):
             raise InputError(f"{source.path} is this run's own catalogue, which would be replaced. Name another -o.")
-    pieces, files = pieces_of(inputs), [[str(source.path), *source.stamp] for source in inputs]
-    recipe = settings.read.model_dump(exclude_none=True) | {"files": files, "revision": REVISION}
-    recipe |= {"align": radius} if (radius := settings.aligned_within) else {}
+    pieces, recipe = pieces_of(inputs), _recipe(settings, inputs)
     ledger = Ledger(folder / PROGRESS / "parsed" / name, fingerprint(recipe))
 
     sizes = [piece.stars for piece in pieces if piece.stars is not None]
@@ -188,7 +223,7 @@ def import_job(folder: Path, settings: MeasureSettings, execute: Callable[[Graph
         chunk_size=length if known else settings.chunk_size or _chunk_size([total_stars]),
         dtypes={variable: VARIABLES[variable].dtype for variable in variables_of(inputs)},
         attributes={"catalog": name, **attributes},
-        microseconds=0.3,
+        microseconds=_STORING_MICROSECONDS,
     )
     job = job_for(recipe)
     if (revision := _stored_revision(job)) != REVISION and (earlier := job_for(recipe | {"revision": revision})).begun:
@@ -197,7 +232,7 @@ def import_job(folder: Path, settings: MeasureSettings, execute: Callable[[Graph
         if _holds_what_is_read_now(earlier, ledger, execute):
             job = earlier
     stage({index for fragment, index in fragments.items() if job.lacks(fragment)})
-    if radius:
+    if radius := settings.aligned_within:
         frame = frame_of(ledger, fragments, job.store, radius, attributes.get("periodic_box", 0.0), execute)
         job.store_chunk, job.attributes = partial(store_aligned, frame), frame.recorded_in(job.attributes, radius)
     return job
