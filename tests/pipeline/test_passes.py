@@ -7,8 +7,8 @@ from discs import moving_disc, seen
 
 import warpflow
 from warpflow.pipeline.stages import surface as stage
-from warpflow.surface import draws
-from warpflow.surface.fit import Request
+from warpflow.surface import draws, fit
+from warpflow.surface.passes import Request
 
 QUICK = {"sun": "paper", "until": "surface", "fit": {"walkers": 12, "steps": 20, "burn_in": 10}}
 
@@ -25,6 +25,7 @@ def test_a_stopped_fit_goes_on_from_its_last_pass(tmp_path, monkeypatch):
 
     for module in (draws, stage):
         monkeypatch.setattr(module, "SIZE", 5_000)
+    monkeypatch.setattr(fit, "_FIRST_SHARE", 1_500)
     monkeypatch.setattr(Request, "answer", counted)
     stop = None
     whole = warpflow.measure(file, tmp_path / "whole", **QUICK).surface

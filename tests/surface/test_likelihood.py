@@ -80,12 +80,35 @@ def test_the_gradient_of_every_group_of_parameters(kind):
         assert gradient @ step == pytest.approx(change, rel=0.02, abs=0.002)
 
 
-def test_the_information_is_the_weighted_products_of_each_stars_gradient():
-    setting, stars, vector, generator = somewhere("distances")
-    stars, weights, strides = stars.take(slice(40)), generator.uniform(1, 9, 40), setting.strides()
+def test_the_information_is_the_products_of_each_stars_gradient():
+    setting, stars, vector, _ = somewhere("distances")
+    stars, strides = stars.take(slice(40)), setting.strides()
     scores = strides * [Likelihood(setting, stars.take([at]))(vector).gradient for at in range(stars.count)]
-    information = Likelihood(setting, stars)(vector, True, weights).information * np.outer(strides, strides)
-    np.testing.assert_allclose(information, scores.T * weights @ scores, atol=0.01 * information.max())
+    information = Likelihood(setting, stars)(vector, True).information * np.outer(strides, strides)
+    np.testing.assert_allclose(information, scores.T @ scores, atol=0.01 * information.max())
+
+
+@pytest.mark.parametrize("kind", ["distances", "parallaxes"])
+def test_stars_sampled_by_their_leverage_have_the_information_of_all(kind):
+    setting, _, vector, generator = somewhere(kind)
+    columns = columns_of(kind, generator, 30_000)
+    kept = (columns["parallax"] > 0.12) & (abs(np.sin(np.radians(columns["b"]))) < 0.5 * columns["parallax"])
+    likelihood = Likelihood(setting, draw_stars({name: columns[name][kept] for name in columns}, SELECTION).first()[0])
+    whole, squares, own = likelihood(vector, True), likelihood.sampled(vector, 0 * vector)[1], setting.slices.ripples
+    np.testing.assert_allclose(squares[own], np.diag(whole.information)[own], rtol=0.01, atol=0.02)
+    rarities = 1 / (squares + setting.strides() ** -2)
+    found = likelihood.sampled(vector, rarities * 5_000 / (rarities @ squares))[0]
+    assert np.minimum(likelihood.each.leverage, 1).sum() < likelihood.stars.count / 3
+    assert found.value == pytest.approx(whole.value)
+    prior = np.diag(setting.strides() ** -2)
+    errors = [np.diag(np.linalg.inv(each.information + prior)) ** 0.5 for each in (found, whole)]
+    assert np.quantile(abs(errors[0] / errors[1] - 1), 0.95) < 0.1
+
+
+def test_the_distances_alone_are_those_of_a_whole_pass():
+    setting, stars, vector, _ = somewhere("parallaxes")
+    (likelihood := Likelihood(setting, stars))(vector)
+    np.testing.assert_allclose(Likelihood(setting, stars).distances(vector), likelihood.each.distance, rtol=1e-5)
 
 
 @pytest.mark.parametrize("error", [0.0, 0.1])

@@ -9,8 +9,9 @@ from discs import RADIUS, moving_disc, seen, truth
 from support import dataset
 
 import warpflow
-from warpflow.surface import climb, draws
+from warpflow.surface import climb, draws, fit
 from warpflow.surface.likelihood import Likelihood
+from warpflow.surface.passes import Request
 
 
 def misses(surface, expected):
@@ -210,7 +211,11 @@ def test_passes_over_every_star_find_the_peak_of_them_all(generator, monkeypatch
     stars = seen(moving_disc(generator, 24_000), generator, 0.06)
     whole, drawn = warpflow.fit_surface(stars), warpflow.fit_surface(stars, most_stars=5_000)
     monkeypatch.setattr(draws, "SIZE", 5_000)
+    monkeypatch.setattr(fit, "_FIRST_SHARE", 2_000)
+    asked, answer = [], Request.answer
+    monkeypatch.setattr(Request, "answer", lambda request, columns: asked.append(request) or answer(request, columns))
     passed = warpflow.fit_surface(stars)
+    assert {request.share for request in asked} == {1 / 8, 1} and len(asked) <= fit.most_requests(24_000)
     assert (passed["n_stars"] == whole["n_stars"]).all() and (drawn["n_stars"] < whole["n_stars"]).all()
     assert (abs(passed["tilt"] - whole["tilt"]) < whole["tilt_error"]).all()
     np.testing.assert_allclose(passed["tilt_error"], whole["tilt_error"], rtol=0.25)

@@ -21,7 +21,8 @@ from warpflow.gaia.sun import Sun, as_sun, sun_attributes
 from warpflow.notes import note_attributes, stored_notes, warn_of
 from warpflow.poles.grid import PoleGrid
 from warpflow.surface.draws import draw_stars, merge_draws
-from warpflow.surface.fit import add_answers, begin
+from warpflow.surface.fit import begin
+from warpflow.surface.passes import add_answers
 from warpflow.surface.rings import MODELS
 
 

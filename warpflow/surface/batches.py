@@ -103,16 +103,22 @@ def _fill_cuts(rows: np.ndarray, stars: Stars, setting: Setting) -> None:
 
 @kernel
 def _deal(rows: np.ndarray, dust: np.ndarray, stars: np.ndarray, steps: np.ndarray, batches: np.ndarray) -> None:
+    own = np.empty(WIDTH, np.uintp)
     for batch in range(len(batches)):
+        into = batches[batch]
         for lane in range(WIDTH):
-            own, into = min(batch * WIDTH + lane, len(stars) - 1), batches[batch, :, lane]
-            for row in range(ROW.dust):
-                into[row] = rows[stars[own], row]
-            for node in range(dust.shape[1]):
-                into[ROW.dust + node] = dust[stars[own], node]
-            into[ROW.step] /= steps[batch]
-            into[ROW.first] += 0.5 * into[ROW.step]
-            into[ROW.lane], into[ROW.present] = lane, own == batch * WIDTH + lane
+            own[lane] = stars[min(batch * WIDTH + lane, len(stars) - 1)]
+        # The lanes are innermost, so that their stars come from memory side by side.
+        for row in range(ROW.dust):
+            for lane in range(WIDTH):
+                into[row, lane] = rows[own[lane], row]
+        for node in range(dust.shape[1]):
+            for lane in range(WIDTH):
+                into[np.uintp(ROW.dust + node), lane] = dust[own[lane], node]
+        for lane in range(WIDTH):
+            into[ROW.step, lane] /= steps[batch]
+            into[ROW.first, lane] += 0.5 * into[ROW.step, lane]
+            into[ROW.lane, lane], into[ROW.present, lane] = lane, batch * WIDTH + lane < len(stars)
 
 
 def make_blocks(stars: Stars, setting: Setting) -> list[Block]:

@@ -4,9 +4,10 @@ scipy's optimisers take no such matrix, and without it they need thousands of pa
 for one pass at a time, so that the passes can be dask tasks.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -17,8 +18,11 @@ from warpflow.surface.likelihood import Likelihood, Pass
 _FIRST_DAMPING, _LEAST_DAMPING = 10.0, 0.3
 #: A step that is damped more than this says nothing of how near the peak is.
 _FREE_DAMPING = 30.0
-#: No step moves a parameter by more than this many strides.
-_LONGEST = 3.0
+#: No step moves a parameter by more than this many strides. Those that would are damped alone, this many times over,
+#: so that a few loose ones do not shorten the step of all.
+_LONGEST, _REININGS = 3.0, 3
+#: A step that meets this many times the expected curvature stiffens the parameters that were to blame.
+_OVERSHOOT = 1.5
 #: The shares of its promised gain that a step must win to be taken, and to have the next one damped less.
 _TAKEN, _GOOD = 0.01, 0.5
 #: What float32 can take from ln L: this much, and this share of it.
@@ -29,8 +33,9 @@ _MEMORY, _CURVATURES = 24, (0.02, 8.0)
 #: In memory, the information is found again after this much gain in ln L for each parameter, or this many steps.
 _STALE_GAIN, _STALE_STEPS = 0.5, 12
 MOST_PASSES = 200
-#: After this many passes, only what no ring feels is still creeping. The goal's gain then doubles every so many more.
-_PATIENCE, _DOUBLING = 12, 4
+#: After this many passes, only what no ring feels is still creeping. The goal's gain then doubles every so many more,
+#: and its errors grow as the root of that, to at most this many times their own.
+_PATIENCE, _DOUBLING, _MOST_EASED = 12, 4, 4.0
 
 
 class Prior(NamedTuple):
@@ -46,8 +51,18 @@ class Goal(NamedTuple):
 
     #: Turns the first parameters into the watched values.
     watched: np.ndarray
-    errors: float
+    errors: np.ndarray | float
     gain: float
+    #: How far each value may move besides, in quadrature.
+    slack: np.ndarray | float = 0.0
+
+
+class _Plan(NamedTuple):
+    step: np.ndarray
+    #: Its share of the whole step, and the gain that the whole promises, doubled.
+    length: float
+    promise: float
+    solve: Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -57,89 +72,100 @@ class Climb:
     prior: Prior
     goal: Goal
     damping: float = _FIRST_DAMPING
+    #: What each parameter's curvature has been found to have beyond its information.
+    stiffness: np.ndarray | float = 0.0
     #: Earlier steps, each with the fall in the stars' gradient along it.
     history: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
     #: Whether the step that led here was as small as the goal asks.
     calm: bool = False
-    factor: tuple[np.ndarray, bool] | None = None
-
-    def __post_init__(self) -> None:
-        if self.factor is None:
-            matrix = self.information + self.prior.penalty
-            matrix[np.diag_indices(len(matrix))] += self.damping / self.prior.strides**2
-            object.__setattr__(self, "factor", cho_factor(matrix.T, overwrite_a=True, check_finite=False))
-
-    def _solve(self, right: np.ndarray) -> np.ndarray:
-        return cho_solve(self.factor, right, check_finite=False)
 
     def _value(self, point: Pass) -> float:
         apart = point.vector - self.prior.usual
         return point.value - 0.5 * apart @ self.prior.penalty @ apart
 
     @cached_property
-    def _plan(self) -> tuple[np.ndarray, float, float]:
-        """The next step, its share of the whole, and the gain that the whole promises, doubled."""
-        slope = self.here.gradient - self.prior.penalty @ (self.here.vector - self.prior.usual)
-        left, shares = slope, []
-        history = [(step, fall + self.damping * step / self.prior.strides**2) for step, fall in self.history]
+    def _slope(self) -> np.ndarray:
+        return self.here.gradient - self.prior.penalty @ (self.here.vector - self.prior.usual)
+
+    def _solver(self, added: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        matrix = self.information + self.prior.penalty
+        matrix[np.diag_indices(len(matrix))] += added + self.stiffness
+        return partial(cho_solve, cho_factor(matrix.T, overwrite_a=True, check_finite=False), check_finite=False)
+
+    def _direction(self, solve: Callable[[np.ndarray], np.ndarray], added: np.ndarray) -> np.ndarray:
+        history = [(step, fall + self.prior.penalty @ step + added * step) for step, fall in self.history]
+        history, left, shares = [each for each in history if each[0] @ each[1] > 0], self._slope, []
         for step, fall in reversed(history):
             shares.append(step @ left / (step @ fall))
             left = left - shares[-1] * fall
-        direction = self._solve(left)
+        direction = solve(left)
         for (step, fall), share in zip(history, reversed(shares), strict=True):
             direction += step * (share - fall @ direction / (step @ fall))
-        length = min(1.0, _LONGEST / max(np.abs(direction / self.prior.strides).max(), 1e-9))
-        return length * direction, length, float(slope @ direction)
+        return direction
+
+    @cached_property
+    def _plan(self) -> _Plan:
+        added = self.damping / self.prior.strides**2
+        for tries in range(_REININGS + 1):
+            direction = self._direction(solve := self._solver(added), added)
+            over = np.abs(direction / self.prior.strides) / _LONGEST
+            if over.max() < 1 or tries == _REININGS:
+                break
+            far = np.flatnonzero(over > 0.8)
+            added[far] += (over[far] / 0.6 - 1) / solve(np.eye(len(added))[:, far])[far].diagonal()
+        length = 1 / max(over.max(), 1)
+        return _Plan(length * direction, length, float(self._slope @ direction), solve)
 
     @property
     def next_vector(self) -> np.ndarray:
-        return self.here.vector + self._plan[0]
+        return self.here.vector + self._plan.step
 
     @property
     def promise(self) -> float:
         """The gain in ln L that seems to be left."""
-        return self._plan[2] / 2
+        return self._plan.promise / 2
 
     @cached_property
-    def _is_small(self) -> bool:
-        (step, _, promise), (watched, errors, gain) = self._plan, self.goal
+    def is_near(self) -> bool:
+        """Whether the next step is as small as the goal asks."""
+        (step, _, promise, solve), (watched, errors, gain, slack) = self._plan, self.goal
         if promise > 2 * gain or self.damping > _FREE_DAMPING:
             return False
         watched = np.pad(watched, ((0, 0), (0, len(step) - watched.shape[1])))
-        return bool(((watched @ step) ** 2 <= errors**2 * np.vecdot(watched, self._solve(watched.T).T)).all())
+        return bool(((watched @ step) ** 2 <= errors**2 * np.vecdot(watched, solve(watched.T).T) + slack**2).all())
 
     @property
     def arrived(self) -> bool:
-        return self.calm and self._is_small
+        return self.calm and self.is_near
 
     def after(self, tried: Pass) -> "Climb":
         """With what a pass at `next_vector` found."""
-        step, length, promise = self._plan
+        step, length, promise, _ = self._plan
         won = self._value(tried) - self._value(self.here) + _ROUNDING + _ROUNDING_SHARE * abs(tried.value)
-        share, damping = won / (length * promise * (1 - length / 2) + 1e-12), self.damping
+        share, damping, stiffness = won / (length * promise * (1 - length / 2) + 1e-12), self.damping, self.stiffness
         # A step that failed has still measured the curvature.
-        fall = self.here.gradient - tried.gradient + self.prior.penalty @ step
-        is_telling = _CURVATURES[0] < step @ fall / (length**2 * promise + 1e-12) < _CURVATURES[1]
+        fall = self.here.gradient - tried.gradient
+        surplus = step * (fall + self.prior.penalty @ step - length * self._slope)
+        curvature = 1 + surplus.sum() / (length**2 * promise + 1e-12)
+        is_telling = _CURVATURES[0] < curvature < _CURVATURES[1]
         history = (*self.history, (step, fall))[-_MEMORY:] if is_telling else self.history
-        if not share > _TAKEN or length < 0.3:
+        if curvature > _OVERSHOOT:
+            blame = np.maximum(surplus, 0) ** 2
+            stiffness = stiffness + surplus.sum() * blame / (blame.sum() * step**2 + 1e-30)
+        elif not share > _TAKEN or length < 0.3:
             damping *= 4
         elif share > _GOOD and length > 0.7:
-            damping = max(damping / 4, _LEAST_DAMPING)
-        changed: dict[str, Any] = {
-            "damping": damping,
-            "history": history,
-            "factor": self.factor if damping == self.damping else None,
-        }
+            damping, stiffness = max(damping / 4, _LEAST_DAMPING), stiffness / 2
+        climb = replace(self, damping=damping, stiffness=stiffness, history=history)
         if not share > _TAKEN:
-            return replace(self, **changed)
-        if tried.information.size:
-            changed |= {"information": tried.information, "history": history[-1:], "factor": None}
-        return replace(self, here=Pass(*tried[:3]), calm=self._is_small, **changed)
+            return climb
+        information = tried.information if tried.information.size else self.information
+        return replace(climb, here=Pass(*tried[:3]), information=information, calm=self.is_near)
 
-    def under(self, prior: Prior) -> "Climb":
-        """With another prior."""
-        history = tuple((step, fall + (prior.penalty - self.prior.penalty) @ step) for step, fall in self.history)
-        return replace(self, prior=prior, history=tuple(each for each in history if each[0] @ each[1] > 0), factor=None)
+    def taught(self, earlier: "Climb", growth: float) -> "Climb":
+        """With the curvatures that a climb met whose stars were `growth` times fewer."""
+        history = tuple((step, growth * fall) for step, fall in earlier.history)
+        return replace(self, stiffness=growth * earlier.stiffness, history=history)
 
 
 def climb_to(likelihood: Likelihood, start: Pass, prior: Prior, goal: Goal, damping: float = _FIRST_DAMPING) -> Climb:
@@ -147,7 +173,8 @@ def climb_to(likelihood: Likelihood, start: Pass, prior: Prior, goal: Goal, damp
     climb, known, steps = Climb(start, start.information, prior, goal, damping), start.value, 0
     for done in range(MOST_PASSES):
         if done >= _PATIENCE and not done % _DOUBLING:
-            climb = replace(climb, goal=climb.goal._replace(gain=2 * climb.goal.gain))
+            eased = min((2 * climb.goal.gain / goal.gain) ** 0.5, _MOST_EASED)
+            climb = replace(climb, goal=goal._replace(gain=2 * climb.goal.gain, errors=eased * goal.errors))
         if climb.arrived or climb.damping > 1e12:
             break
         stale = steps > 1 and (climb.here.value - known > _STALE_GAIN * len(start.vector) or steps >= _STALE_STEPS)

@@ -34,9 +34,14 @@ def chance(nearness: np.ndarray, threshold: float) -> np.ndarray:
     return np.minimum(threshold * importance(nearness), 1)
 
 
+def lots(*columns: np.ndarray) -> np.ndarray:
+    """A number from 0 to 1 for each star, which only its own values decide."""
+    return keys_of(np.array(columns, np.float32)) * 2.0**-64
+
+
 def _ranks(rows: np.ndarray) -> np.ndarray:
     """The threshold at which each star enters a draw."""
-    return keys_of(rows[: Stars._fields.index("log_error")]) * 2.0**-64 / importance(Stars(*rows).nearness)
+    return lots(*rows[: Stars._fields.index("log_error")]) / importance(Stars(*rows).nearness)
 
 
 class Part(NamedTuple):
@@ -77,6 +82,10 @@ class Draw(NamedTuple):
     @property
     def usable(self) -> int:
         return sum(self.numbers[kind] for kind in self.kinds)
+
+    @property
+    def fitted(self) -> int:
+        return min(self.usable, self.selection.most_stars or self.usable)
 
     @property
     def leaves_stars_to_fit(self) -> bool:

@@ -1,55 +1,61 @@
-"""Fitting the surface: first to a draw of the stars, and then in a few passes over all of them.
+"""Fitting the surface: first to a draw of the stars, and then in passes over ever larger shares of them, up to all.
 
-`begin` gives a `Fitting`. While that has a `request`, the caller has every chunk of the sample answer it, adds the
+`begin` gives a `Fitting`. While that has a `request`, the caller has every block of the sample answer it, adds the
 answers, and hands the sum to `advance`.
 """
 
-from dataclasses import dataclass, replace
-from functools import reduce
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
-from zipfile import BadZipFile
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from warpflow.columns import Columns
 from warpflow.surface.blas import one_blas_thread
 from warpflow.surface.climb import Climb, Goal, Prior, climb_to
-from warpflow.surface.draws import Draw, chance
+from warpflow.surface.draws import Draw
 from warpflow.surface.dust import Colours, Dust, builtin_pattern
 from warpflow.surface.light import DistanceLight
 from warpflow.surface.likelihood import Likelihood, Mapper, Pass
 from warpflow.surface.model import FIELD, Disc
 from warpflow.surface.motions import motion_fault
+from warpflow.surface.passes import Answer, Request
 from warpflow.surface.rings import Posterior, Tally, describe_fit, no_fit
 from warpflow.surface.ripples import Ripples
 from warpflow.surface.setting import Setting
+from warpflow.surface.sight import FINEST
 from warpflow.surface.splines import RadialKnots
-from warpflow.surface.stars import Selection, Stars, usable_stars
 from warpflow.surface.starting import choose_disc, first_guess
 from warpflow.verdicts import LEAST_STARS
 
 #: Most of the way is climbed with the first number of stars, and nearly all of it with the second.
 _FEW, _MANY = 6_000, 25_000
-#: The most passes over every star.
-MOST_PASSES = 14
-#: With one more for the colours.
-MOST_REQUESTS = MOST_PASSES + 1
-#: The ripples' prior is learnt from every star once ln L is within this of its peak, for each parameter. Before that,
-#: the faults of the draw's information would pass for ripples.
-_NEAR_PEAK = 0.1
-#: Stars that the model does not fit may never come so near, so the prior is learnt after this many passes at most.
-_LATEST_LEARNING = 5
+#: The passes start on a share of at least this many stars, and each share is this many times the one before.
+_FIRST_SHARE, _GROWTH = 60_000, 8
+#: The most passes over a share on the way, and over every star.
+_MOST_ON_THE_WAY, _MOST_AT_LAST = 6, 14
+#: In ln L left to gain, for each parameter. Within the first, a share has done its part. Beyond the second, a step goes
+#: so far that the information is found again.
+_NEAR_PEAK, _FAR = 0.3, 0.5
+#: The stars that are sampled for the information.
+_INFORMING = 60_000
+#: Of a share's first step; see `Climb`.
+_DAMPING = 3.0
 #: Dust is learnt from the colours if this share of the stars has one.
 _COLOURED = 0.5
-_WATCHED = [FIELD.a, FIELD.b, FIELD.a_rate, FIELD.b_rate, FIELD.thickness]
-#: See `Goal`: of a climb that only leads to another, and of a last one.
-_ROUGH, _FINE = (1.0, 20.0), (0.15, 3.0)
-#: Over every star, the goal in errors. The last step is not checked, but it too is smaller than this.
-_FINAL = 0.5
-#: The one step that is left when the passes have run out may be this many times larger.
-_LAST_RESORT = 2.0
+_RATES = [FIELD.a_rate, FIELD.b_rate]
+_WATCHED = [FIELD.a, FIELD.b, *_RATES, FIELD.thickness]
+#: See `Goal`: of a climb that only leads to another, of a last one, and of one over every stored star. The step that
+#: meets a goal is still taken, and leaves a small part of itself.
+_ROUGH, _FINE, _FINAL = (1.0, 20.0), (0.15, 3.0), (1.0, np.inf)
+
+
+def _shares_on_the_way(stars: int) -> int:
+    return int(np.log(max(stars / _FIRST_SHARE, 1)) / np.log(_GROWTH))
+
+
+def most_requests(stars: int) -> int:
+    """Of a fit to so many stars or fewer. One is for the colours."""
+    return 1 + _MOST_ON_THE_WAY * _shares_on_the_way(stars) + _MOST_AT_LAST
 
 
 class Solution(NamedTuple):
@@ -70,62 +76,6 @@ class Solution(NamedTuple):
         return cls(disc, np.array(plain["vector"]), Ripples(*map(np.array, plain["ripples"])), plain["stars"])
 
 
-class Answer(NamedTuple):
-    """Sums over some stars."""
-
-    value: float
-    gradient: np.ndarray
-    tally: Tally
-    #: Empty unless the dust is being learnt.
-    colours: np.ndarray
-
-    def write(self, path: Path) -> None:
-        with path.open("wb") as file:
-            np.savez(file, self.value, self.gradient, *self.tally, self.colours)
-
-    @classmethod
-    def read(cls, path: Path) -> "Answer | None":
-        """None if the file is absent, or was cut short by a crash of the whole machine."""
-        try:
-            with path.open("rb") as file:
-                value, gradient, *tally, colours = np.load(file).values()
-        except (FileNotFoundError, BadZipFile, EOFError, ValueError):
-            return None
-        return cls(float(value), gradient, Tally(*tally), colours)
-
-
-def add_answers(*answers: Answer) -> Answer:
-    values, gradients, tallies, colours = zip(*answers, strict=True)
-    tally = Tally(*(reduce(np.add, each) for each in zip(*tallies, strict=True)))
-    return Answer(sum(values), reduce(np.add, gradients), tally, reduce(np.add, colours))
-
-
-class Request(NamedTuple):
-    """A pass over every star."""
-
-    selection: Selection
-    kinds: tuple[str, ...]
-    setting: Setting
-    vector: np.ndarray
-    colours: Colours | None = None
-
-    def _answer(self, likelihood: Likelihood) -> Answer:
-        found, stars = likelihood(self.vector), likelihood.stars
-        colours = self.colours.sums(stars, likelihood.each.distance) if self.colours else np.empty(0)
-        return Answer(found.value, found.gradient, Tally.of(stars, likelihood.each, self.selection), colours)
-
-    @one_blas_thread()
-    def answer(self, columns: Columns) -> Answer:
-        kinds = usable_stars(columns, self.selection)[0]
-        return self._answer(Likelihood(self.setting, Stars(*np.hstack([kinds[kind] for kind in self.kinds]))))
-
-
-def _goal(setting: Setting, selection: Selection, errors: float, gain: float, excess: float = 1.0) -> Goal:
-    """The errors are those that will be quoted, so they are widened by the heights' excess of noise."""
-    watched = setting.disc.picking(selection.radius)[:, _WATCHED].reshape(-1, setting.disc.size)
-    return Goal(watched, errors * excess**0.5, gain * excess)
-
-
 def smooth_prior(setting: Setting) -> Prior:
     return Prior(setting.usual()[: setting.smooth_size], setting.penalty, setting.strides()[: setting.smooth_size])
 
@@ -140,6 +90,13 @@ def _narrowed(setting: Setting, point: Pass) -> Setting:
     return replace(setting, light=setting.light.narrowed(point.vector[own] + solved[:, 0], solved[:, 1:]))
 
 
+def _rarities(setting: Setting, squares: np.ndarray) -> np.ndarray:
+    """Those that sample about _INFORMING stars, given each parameter's sum of squared scores."""
+    # A parameter that the stars cannot place within a third of its stride is left to its prior.
+    rarities = 1 / (squares + 10 * setting.strides() ** -2)
+    return rarities * _INFORMING / (rarities @ squares)
+
+
 @dataclass(frozen=True)
 class Fitting:
     draw: Draw
@@ -148,8 +105,8 @@ class Fitting:
     like: Solution | None
     request: Request | None = None
     climb: Climb | None = None
-    #: Whether the ripples' prior is from every star yet.
-    has_learnt: bool = False
+    #: Of the present share: each parameter's sum of squared scores, and the passes so far.
+    squares: np.ndarray = field(default_factory=lambda: np.empty(0))
     passes: int = 0
     #: The plain fit, once there is no request; see `rings.describe_fit`.
     result: dict[str, Any] | None = None
@@ -160,14 +117,20 @@ class Fitting:
         setting = setting.near(vector, self.draw.selection.radius, stars.count)
         return Likelihood(replace(setting, stars=self.draw.usable * min(threshold, 1)), stars, threshold, mapper)
 
-    def _request(self, setting: Setting, vector: np.ndarray, colours: Colours | None = None) -> Request:
-        return Request(self.draw.selection, self.draw.kinds, setting, vector, colours)
+    def _request(self, setting: Setting, vector: np.ndarray, **rest: Any) -> Request:
+        return Request(self.draw.selection, self.draw.kinds, setting, vector, **rest)
+
+    def _goal(self, setting: Setting, vector: np.ndarray, errors: float, gain: float, excess: Any = (1, 1)) -> Goal:
+        """The errors are those that will be quoted: widened by the excess of noise, and by what no spline follows."""
+        disc, radius = setting.disc, self.draw.selection.radius
+        watched = disc.picking(radius)[:, _WATCHED].reshape(-1, disc.size)
+        widening = np.tile([max(excess) if each in _RATES else excess[0] for each in _WATCHED], len(radius))
+        unfollowed = disc.unfollowed(vector, radius).diagonal(axis1=1, axis2=2)[:, _WATCHED].ravel()
+        return Goal(watched, errors * widening**0.5, gain * excess[0], errors * unfollowed**0.5)
 
     def _smooth(self, likelihood: Likelihood, vector: np.ndarray, goal: tuple[float, float]) -> Climb:
-        setting = likelihood.setting
-        return climb_to(
-            likelihood, likelihood(vector, True), smooth_prior(setting), _goal(setting, self.draw.selection, *goal)
-        )
+        prior, target = smooth_prior(likelihood.setting), self._goal(likelihood.setting, vector, *goal)
+        return climb_to(likelihood, likelihood(vector, True), prior, target)
 
     def _ripples(self, setting: Setting, point: Pass, information: np.ndarray) -> Ripples:
         if self.like:
@@ -175,47 +138,70 @@ class Fitting:
             return Ripples(self.like.ripples.covariance * self.like.stars / self.draw.usable, np.ones(2))
         return Ripples.learnt(setting, point, information)
 
+    def _refined(self, setting: Setting, vector: np.ndarray) -> tuple[Setting, np.ndarray]:
+        """With the closer knots that many stars need. A disc that is too steep for the finest sums keeps its own, as
+        more freedom would only go to fitting their faults."""
+        draw, coarse = self.draw, setting.disc
+        disc = choose_disc(draw.first()[0], draw.selection, draw.fitted)
+        if (
+            self.like
+            or disc == coarse
+            or setting.near(vector, draw.selection.radius, draw.fitted).nodes.fineness == FINEST
+        ):
+            return setting, vector
+        return replace(setting, disc=disc), np.append(disc.copied(coarse, vector), vector[coarse.size :])
+
     def _settled(self, setting: Setting, vector: np.ndarray, mapper: Mapper) -> "Fitting":
         """Once the dust is known."""
-        selection, (stars, threshold) = self.draw.selection, self.draw.first()
-        likelihood = self._likelihood(setting, vector, _MANY, mapper)
-        smooth = self._smooth(likelihood, vector, _ROUGH)
-        likelihood = self._likelihood(setting, smooth.next_vector, None, mapper)
-        point = likelihood(np.pad(smooth.next_vector, (0, setting.slices.ripples.stop - setting.smooth_size)), True)
+        selection, usable = self.draw.selection, self.draw.usable
+        smooth = self._smooth(self._likelihood(setting, vector, _MANY, mapper), vector, _ROUGH)
+        setting, vector = self._refined(setting, smooth.next_vector)
+        vector = np.pad(vector, (0, setting.slices.ripples.stop - setting.smooth_size))
+        if self.draw.leaves_stars_to_fit:
+            share, few = _GROWTH ** -float(_shares_on_the_way(usable)), self._likelihood(setting, vector, _MANY, mapper)
+            squares = few.sampled(vector, 0 * vector)[1] * share * usable / few.stars.count
+            return self._widened(setting.near(vector, selection.radius, usable), vector, share, squares)
+        likelihood = self._likelihood(setting, vector, None, mapper)
+        point = likelihood(vector, True)
         setting = _narrowed(likelihood.setting, point)
         ripples = self._ripples(setting, point, point.information)
-        goal = _goal(setting, selection, *(_ROUGH if self.draw.leaves_stars_to_fit else _FINE), ripples.excess[0])
+        goal = self._goal(setting, vector, *_FINE, ripples.excess)
         climb = climb_to(likelihood, point, ripples.prior(setting), goal, smooth.damping)
-        if not self.draw.leaves_stars_to_fit:
-            point = likelihood(climb.next_vector, True)
-            ripples = self._ripples(setting, point, point.information)
-            tally = Tally.of(stars, likelihood.each, selection)
-            return self._finished(setting, point, point.information, ripples, tally, climb.arrived)
-        # The drawn stars stand for all, each as often as it was unlikely to be drawn.
-        setting = replace(setting, stars=self.draw.usable)
-        start = Likelihood(setting, stars, np.inf, mapper)(
-            climb.next_vector, True, 1 / chance(stars.nearness, threshold)
-        )
-        goal = _goal(setting, selection, _FINAL, np.inf, ripples.excess[0])
-        waiting = Climb(start, start.information, ripples.prior(setting), goal, 1.0)
-        return replace(self, request=self._request(setting, start.vector), climb=waiting, passes=0)
+        point = likelihood(climb.next_vector, True)
+        ripples = self._ripples(setting, point, point.information)
+        tally = Tally.of(likelihood.stars, likelihood.each, selection)
+        return self._finished(setting, point, point.information, ripples, tally, climb.arrived)
 
-    def _stepped(self, answer: Answer) -> "Fitting":
-        assert self.request and self.climb
-        setting, point = self.request.setting, Pass(self.request.vector, answer.value, answer.gradient)
-        climb = self.climb.after(point) if self.passes else replace(self.climb, here=point)
-        if is_last := self.passes + 1 >= MOST_PASSES:
-            climb = replace(climb, calm=True, goal=climb.goal._replace(errors=_LAST_RESORT * climb.goal.errors))
-        if climb.arrived or is_last:
-            ripples = self._ripples(setting, climb.here, climb.information)
-            return self._finished(setting, climb.here, climb.information, ripples, answer.tally, climb.arrived)
-        is_near = climb.promise < _NEAR_PEAK * len(point.vector) or self.passes >= _LATEST_LEARNING
-        if learns := is_near and not self.has_learnt:
-            ripples = self._ripples(setting, climb.here, climb.information)
-            goal = _goal(setting, self.draw.selection, _FINAL, np.inf, ripples.excess[0])
-            climb = replace(climb.under(ripples.prior(setting)), goal=goal)
-        request = self.request._replace(vector=climb.next_vector)
-        return replace(self, request=request, climb=climb, has_learnt=self.has_learnt or learns, passes=self.passes + 1)
+    def _widened(self, setting: Setting, vector: np.ndarray, share: float, squares: np.ndarray) -> "Fitting":
+        """With the first request to a share, whose squared scores will sum to about `squares`."""
+        setting = replace(setting, stars=share * self.draw.usable)
+        request = self._request(setting, vector, share=share, rarities=_rarities(setting, squares))
+        return replace(self, request=request, passes=0)
+
+    def _climbed(self, setting: Setting, point: Pass) -> tuple[Climb, Ripples]:
+        """With what a pass found, and under the ripples' prior that has been learnt there."""
+        climb = self.climb.after(point) if self.climb and self.passes else None
+        here, information = (climb.here, climb.information) if climb else (Pass(*point[:3]), point.information)
+        ripples = self._ripples(setting, here, information)
+        prior, goal = ripples.prior(setting), self._goal(setting, here.vector, *_FINAL, ripples.excess)
+        if climb:
+            return replace(climb, prior=prior, goal=goal), ripples
+        climb = Climb(here, information, prior, goal, _DAMPING)
+        return climb.taught(self.climb, _GROWTH) if self.climb else climb, ripples
+
+    def _stepped(self, request: Request, answer: Answer) -> "Fitting":
+        point, passes = answer.at(request.vector), self.passes + 1
+        setting = request.setting if self.passes else _narrowed(request.setting, point)
+        climb, ripples = self._climbed(setting, point)
+        squares = self.squares if request.rarities is None else answer.squares
+        fitting, left = replace(self, climb=climb, squares=squares, passes=passes), climb.promise / len(squares)
+        if request.share < 1:
+            if left < _NEAR_PEAK or passes >= _MOST_ON_THE_WAY:
+                return fitting._widened(setting, climb.next_vector, request.share * _GROWTH, squares * _GROWTH)
+        elif (arrived := passes > 1 and climb.is_near) or passes >= _MOST_AT_LAST:
+            return fitting._finished(setting, climb.here, climb.information, ripples, answer.tally, arrived)
+        rarities = _rarities(setting, squares) if left > _FAR else None
+        return replace(fitting, request=request._replace(setting=setting, vector=climb.next_vector, rarities=rarities))
 
     def _finished(
         self, setting: Setting, point: Pass, information: np.ndarray, ripples: Ripples, tally: Tally, converged: bool
@@ -232,7 +218,7 @@ class Fitting:
     def advance(self, answer: Answer, mapper: Mapper = map) -> "Fitting":
         assert self.request
         if not (colours := self.request.colours):
-            return self._stepped(answer)
+            return self._stepped(self.request, answer)
         setting = replace(self.request.setting, dust=colours.learn(answer.colours))
         return self._settled(setting, self.request.vector, mapper)
 
@@ -258,8 +244,8 @@ def begin(
     if not colours:
         return fitting._settled(setting, vector, mapper)
     # The colours are placed again, at the distances that the rough fit gives their stars.
-    fitting = replace(fitting, request=fitting._request(setting, vector, colours))
+    fitting = replace(fitting, request=fitting._request(setting, vector, colours=colours))
     if draw.leaves_stars_to_fit:
         return fitting
     assert fitting.request
-    return fitting.advance(fitting.request._answer(fitting._likelihood(setting, vector, None, mapper)), mapper)
+    return fitting.advance(fitting.request.answer_for(fitting._likelihood(setting, vector, None, mapper)), mapper)

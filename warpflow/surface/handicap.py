@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from warpflow.gaia.astrometry import ECLIPTIC_POLE, sky_axes
+from warpflow.gaia.astrometry import ECLIPTIC_POLE, dot, sky_axes
 from warpflow.surface.splines import EvenKnots, roughness
 from warpflow.surface.stars import Stars
 
@@ -27,7 +27,7 @@ _KNOTS, _STIFFNESS = EvenKnots.spanning(0, 1, 0.08), 3.0
 
 
 def _ecliptic(stars: Stars) -> np.ndarray:
-    return _KNOTS.weights(np.abs(ECLIPTIC_POLE @ sky_axes(stars.l, stars.b).outward))
+    return np.abs(dot(ECLIPTIC_POLE.astype(stars.l.dtype), sky_axes(stars.l, stars.b).outward))
 
 
 class Handicap(NamedTuple):
@@ -36,7 +36,10 @@ class Handicap(NamedTuple):
     coefficients: np.ndarray = np.empty(0)
 
     def __call__(self, stars: Stars) -> np.ndarray:
-        return _ecliptic(stars) @ self.coefficients if len(self.coefficients) else np.zeros(stars.count)
+        if not len(self.coefficients):
+            return np.zeros(stars.count)
+        knots, weights = _KNOTS.nonzero(_ecliptic(stars))
+        return dot(self.coefficients[knots], weights)
 
     @classmethod
     def of(cls, stars: Stars) -> "Handicap":
@@ -48,7 +51,7 @@ class Handicap(NamedTuple):
         if by_magnitude > max(by_error, _SHARP) or not groups:
             return cls()
         # Least squares, with a free line in magnitude for each group.
-        both, parts = np.column_stack([_ecliptic(stars), error]), []
+        both, parts = np.column_stack([_KNOTS.weights(_ecliptic(stars)), error]), []
         for rows in groups:
             line = np.column_stack([np.ones(len(rows)), magnitude[rows]])
             parts.append(both[rows] - line @ np.linalg.lstsq(line, both[rows])[0])

@@ -59,6 +59,7 @@ class Point(NamedTuple):
     lower: np.ndarray
     lower_slopes: np.ndarray
     nodes: np.ndarray
+    #: See `sight.Nodes`.
     fineness: int
 
 
@@ -302,29 +303,55 @@ def _counts(kept: np.ndarray, scale: Any) -> bool:
     return bits(abs(scale * (row(kept, KEPT.disc) + row(kept, KEPT.stray))) > _NEGLIGIBLE) != 0
 
 
+@inline
+def _upper_sum(star: np.ndarray, steps: int, point: Point, cell: np.ndarray, scratch: Scratch) -> tuple[Any, Any, Any]:
+    """With its mean depth, and the strays' share of it."""
+    upper = depths = strays = row(star, ROW.first) * 0.0
+    for knot in range(CELL_KNOTS.size):
+        sides = cell[0, knot] * row(star, ROW.west) + cell[2, knot] * row(star, ROW.east)
+        put(scratch.along, knot, sides + cell[1, knot] * row(star, ROW.middle))
+        put(scratch.by_along, knot, sides * 0.0)
+    for step in range(steps):
+        depth = row(star, ROW.first) + step * row(star, ROW.step)
+        part = _upper_step(star, depth, point, scratch, scratch.upper[step])
+        upper, depths, strays = upper + part, depths + part * depth, strays + row(scratch.upper[step], KEPT.stray)
+    return upper, depths / upper, strays / upper
+
+
+@inline
+def _fold(own: np.ndarray, rarities: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> Any:
+    """Move a batch's scores into the totals, and return the sum of their squares times `rarities`."""
+    leverage = zero = row(sums, 0) * 0.0
+    for at in range(len(rarities)):
+        score = row(own, at)
+        leverage += rarities[at] * score * score
+        add(sums, at, score)
+        add(squares, at, score * score)
+        put(own, at, zero)
+    return leverage
+
+
 @kernel
 def add_batches(
     batches: np.ndarray, steps: np.ndarray, point: Point, cell: np.ndarray, scratch: Scratch,
-    scores: np.ndarray, by_lower: np.ndarray, each: np.ndarray,
+    scores: np.ndarray, by_lower: np.ndarray, rarities: np.ndarray, each: np.ndarray,
 ) -> None:  # fmt: skip
     """Score the (batch, ROWS, WIDTH) stars of one cell, whose coefficients are `cell` as (3, knot of depth).
 
     A score is a derivative of ln L. They are added to `scores`, which is (batch, parameter, WIDTH). To get only their
-    sums, give it one batch, and give `by_lower` as (node, knot, WIDTH) for what is to be carried on to the light's
-    parameters. `each` receives ln L, the mean depth and the chance of not being a disc star, as (3, star).
+    sums, give it three batches, and give `by_lower` as (node, knot, WIDTH) for what is to be carried on to the light's
+    parameters. The first batch gets the sums and, with `rarities`, the last gets those of the squares. `each` receives
+    ln L, the mean depth, the chance of not being a disc star and, with `rarities`, the leverage, as (4, star). Without
+    any `scores` it receives only the depth.
     """
-    _, at_light, at_cell, _ = _starts(point)
+    (_, at_light, at_cell, _), stars = _starts(point), each.shape[1]
     for batch in range(len(batches)):
-        star, into = batches[batch], scores[0 if len(by_lower) else batch]
-        upper = lower = depths = strays = row(star, ROW.first) * 0.0
-        for knot in range(CELL_KNOTS.size):
-            sides = cell[0, knot] * row(star, ROW.west) + cell[2, knot] * row(star, ROW.east)
-            put(scratch.along, knot, sides + cell[1, knot] * row(star, ROW.middle))
-            put(scratch.by_along, knot, sides * 0.0)
-        for step in range(steps[batch]):
-            depth = row(star, ROW.first) + step * row(star, ROW.step)
-            part = _upper_step(star, depth, point, scratch, scratch.upper[step])
-            upper, depths, strays = upper + part, depths + part * depth, strays + row(scratch.upper[step], KEPT.stray)
+        star = batches[batch]
+        upper, depth, strays = _upper_sum(star, steps[batch], point, cell, scratch)
+        store(each, stars + batch * WIDTH, depth)
+        if not len(scores):
+            continue
+        into, lower = scores[min(len(rarities), 1) if len(by_lower) else batch], row(star, ROW.first) * 0.0
         for node in range(len(point.nodes)):
             lower += _lower_step(star, node, point, scratch, scratch.lower[node])
         lower += 1e-30
@@ -337,8 +364,7 @@ def add_batches(
         total = minimum(ratio, 1e30) + row(star, ROW.floor)
         sound, lane = row(star, ROW.present) * (1.0 - row(star, ROW.floor) / total), row(star, ROW.lane)
         store(each, batch * WIDTH, row(star, ROW.present) * LN2 * log2(total / row(star, ROW.floor)))
-        store(each, each.shape[1] + batch * WIDTH, depths / upper)
-        store(each, 2 * each.shape[1] + batch * WIDTH, 1.0 - sound * (1.0 - strays / upper))
+        store(each, 2 * stars + batch * WIDTH, 1.0 - sound * (1.0 - strays))
 
         if len(point.completeness):
             terms.add_own(into, at_light + len(point.upper), len(point.completeness), brightness, lane, sound)
@@ -370,3 +396,5 @@ def add_batches(
                 )
         if not len(by_lower):
             _hand_over(scratch.light, into, at_light)
+        elif len(rarities):
+            store(each, 3 * stars + batch * WIDTH, _fold(into, rarities, scores[0], scores[2]))

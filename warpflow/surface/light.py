@@ -150,11 +150,8 @@ class ParallaxLight(NamedTuple):
 
 def _weights(knots: EvenKnots, values: np.ndarray) -> np.ndarray:
     """`knots.weights` in float32, filling in only the three that are not zero."""
-    position = np.clip(0.5 + (values.ravel() - knots.low) / knots.spacing, 0.5, knots.size - 1.5 - 1e-9)
-    middle = (position + 0.5).astype(np.intp)
-    weights, rows, past = np.zeros((values.size, knots.size), np.float32), np.arange(values.size), position - middle
-    for shift, weight in ((-1, 0.5 * (0.5 - past) ** 2), (0, 0.75 - past**2), (1, 0.5 * (0.5 + past) ** 2)):
-        weights[rows, middle + shift] = weight
+    weights, (places, nonzero) = np.zeros((values.size, knots.size), np.float32), knots.nonzero(values.ravel())
+    weights[np.arange(values.size), places] = nonzero
     return weights.reshape(*values.shape, -1)
 
 

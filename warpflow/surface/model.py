@@ -98,6 +98,8 @@ _SHARED_PRIORS = Shared(
 )
 #: In km/s: how much streaming there can be beyond the rim.
 _NO_STREAMING = 0.03
+#: A spline misses a smooth curve that it is fitted to by about this share of its own third differences.
+_UNFOLLOWED = 0.05
 
 
 class Disc(NamedTuple):
@@ -126,6 +128,21 @@ class Disc(NamedTuple):
         """What gives the fields at some radii from the parameters, as (radius, field, parameter)."""
         return np.pad(np.kron(self.knots.weights(radius)[:, None], np.eye(FIELDS)), ((0, 0), (0, 0), (0, SHARED)))
 
+    def copied(self, other: "Disc", vector: np.ndarray) -> np.ndarray:
+        """The parameters that come nearest to another disc's."""
+        knots = self.knots
+        # Far enough to reach the last of the squeezed knots.
+        radius = np.linspace(knots.low - 5 * knots.inside, knots.high + 5 * knots.outside, 30 * knots.size)
+        table = np.linalg.lstsq(knots.weights(radius), other.knots.weights(radius) @ other.table(vector))[0]
+        return np.append(table, other.shared(vector))
+
+    def unfollowed(self, vector: np.ndarray, radius: np.ndarray) -> np.ndarray:
+        """The covariance of what the splines are too stiff to follow, as (radius, field, field). Only a large
+        catalogue's noise is smaller."""
+        shares = np.lib.stride_tricks.sliding_window_view(self.knots.weights(radius), 4, axis=1).mean(axis=2)
+        sizes = _UNFOLLOWED * np.diff(self.table(vector), 3, axis=0)
+        return np.einsum("rk,kf,kg->rfg", shares * self.knots.evenly(4), sizes, sizes)
+
     def _each(self, what: str) -> np.ndarray:
         fields, shared = ([getattr(prior, what) for prior in priors] for priors in (_PRIORS, _SHARED_PRIORS))
         return np.array(fields * self.knots.size + shared, float)
@@ -139,8 +156,7 @@ class Disc(NamedTuple):
     def smoothness(self, reach: float, order: int, rough: float) -> np.ndarray:
         """The prior precision of one spline's coefficients; see `_Prior`."""
         # Squeezed knots stand for longer stretches of the disc.
-        even = np.lib.stride_tricks.sliding_window_view(self.knots.is_even, order + 1).all(axis=1)
-        size = rough * self.knots.spacing ** (order - 0.5) * np.where(even, 1, 2)
+        size = rough * self.knots.spacing ** (order - 0.5) * np.where(self.knots.evenly(order + 1), 1, 2)
         return roughness(self.knots.size, order, size) + np.eye(self.knots.size) / reach**2
 
     def penalty(self) -> np.ndarray:

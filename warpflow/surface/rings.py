@@ -164,8 +164,10 @@ def _rings(
         slopes = quantities(fields.T[..., None] + 1e-20j * np.eye(shape[1])[:, None], radius[:, None]).imag / 1e-20
     heights, motions = np.sqrt(posterior.ripples.excess)
     widening = dict.fromkeys(FROM_MOTIONS, motions) | dict.fromkeys(("precession", "growth"), max(heights, motions))
-    slopes *= np.array([widening.get(name, heights) for name in QUANTITIES])[:, None, None]
-    covariance = np.einsum("qrf,rfsg,psg->qrps", slopes, quoted, slopes, optimize=True)
+    widened = slopes * np.array([widening.get(name, heights) for name in QUANTITIES])[:, None, None]
+    covariance = np.einsum("qrf,rfsg,psg->qrps", widened, quoted, widened, optimize=True)
+    unfollowed, own = posterior.setting.disc.unfollowed(posterior.vector, radius), slopes[..., :FIELDS]
+    np.einsum("qrpr->qpr", covariance)[:] += np.einsum("qrf,rfg,prg->qpr", own, unfollowed, own)
     rings, pole = [], np.ix_([FIELD.a, FIELD.b], [FIELD.a, FIELD.b])
     roughest = sizes[0, tally.sectors.sum(axis=1) >= LEAST_STARS].max(initial=0)
     for ring, (sectors, moving, strays) in enumerate(zip(*tally, strict=True)):

@@ -24,8 +24,10 @@ from warpflow.surface.setting import Setting
 #: The rms round the middle ring, in kpc and in km/s: from what no catalogue could see, to more than a disc could have.
 _AMPLITUDES = np.geomspace([0.001, 0.03], [0.7, 21], 40).T
 #: In kpc: the radii over which ripples grow by a factor e, among the rings and beyond them. And the radii over which
-#: they stay alike.
-_GROWTHS, _LENGTHS = ((20.0, np.inf), (7.0, np.inf), (3.5, np.inf), (7.0, 1.5)), (1.0, 2.2, 5.0)
+#: they stay alike. Without the last growth, a disordered outer disc would loosen the prior of calm rings.
+_GROWTHS, _LENGTHS = ((20.0, np.inf), (7.0, np.inf), (3.5, np.inf), (7.0, 1.5), (20.0, 0.7)), (1.0, 2.2, 5.0)
+#: In kpc. Beyond the rings the prior grows no faster than this. Disorder is no ripple, and a climb would be lost in it.
+_TAME = 1.5
 #: The variance of the stars' noise over what the likelihood expects, and ln(prior) of each.
 _EXCESSES = 2.0 ** np.arange(11)
 _EXCESS_ODDS = np.where(_EXCESSES > 1, -3.0, 0.0)
@@ -68,7 +70,7 @@ def _kinks(disc: Disc, vector: np.ndarray) -> np.ndarray:
     against its prior, as at a break in the disc, the true bend is sharper still."""
     knots, table = disc.knots, disc.table(vector)
     strain = np.abs(np.diff(table[:, FIELD.a] + 1j * table[:, FIELD.b], 3))
-    strain *= np.lib.stride_tricks.sliding_window_view(knots.is_even, 4).all(axis=1)
+    strain *= knots.evenly(4)
     square = np.convolve(strain**2, np.full(4, 0.25))
     size = _KINK * knots.places * square**1.5 / (square + _NO_KINK**2)
     return np.outer(size, size) * _radial(disc, (np.inf, np.inf), knots.spacing)
@@ -98,7 +100,10 @@ def _covariance(
             evidence[shape, slope] = -0.5 * (np.log(total) + (seen @ axes) ** 2 / total).sum(axis=2)
     weights = softmax(evidence + _EXCESS_ODDS[:, None])
     excess = float(weights.sum(axis=(0, 1, 3)) @ _EXCESSES)
-    return np.tensordot((weights.sum(axis=2) @ amplitudes**2 @ spectra).T, radials, 1) / excess, excess
+    tamed = [
+        _radial(disc, (among, max(beyond, _TAME)), length) for (among, beyond), length in product(_GROWTHS, _LENGTHS)
+    ]
+    return np.tensordot((weights.sum(axis=2) @ amplitudes**2 @ spectra).T, tamed, 1) / excess, excess
 
 
 class Ripples(NamedTuple):

@@ -32,6 +32,13 @@ class EvenKnots(NamedTuple):
     def weights(self, values: np.ndarray) -> np.ndarray:
         return basis(np.clip(0.5 + (values - self.low) / self.spacing, 0.5, self.size - 1.5), self.size)
 
+    def nonzero(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The three knots that each value feels, and their weights, as (3, ...)."""
+        position = np.clip(0.5 + (values - self.low) / self.spacing, 0.5, self.size - 1.5)
+        middle = np.minimum(np.floor(position + 0.5), self.size - 2)
+        past, knots = position - middle, np.add.outer([-1, 0, 1], middle.astype(np.intp))
+        return knots, np.array([0.5 * (0.5 - past) ** 2, 0.75 - past**2, 0.5 * (0.5 + past) ** 2])
+
     @property
     def places(self) -> np.ndarray:
         return self.low + (np.arange(self.size) - 0.5) * self.spacing
@@ -93,7 +100,7 @@ class RadialKnots(NamedTuple):
         below, above = (self.low - self.places) / self.inside, (self.places - self.high) / self.outside
         return (1 - np.maximum(below, above).clip(0, 1)) ** 2 / self.spacing
 
-    @property
-    def is_even(self) -> np.ndarray:
-        """Which knots reach into the even part."""
-        return (self.places > self.low - self.spacing) & (self.places < self.high + self.spacing)
+    def evenly(self, run: int) -> np.ndarray:
+        """Which runs of so many knots all reach into the even part."""
+        is_even = (self.places > self.low - self.spacing) & (self.places < self.high + self.spacing)
+        return np.lib.stride_tricks.sliding_window_view(is_even, run).all(axis=1)

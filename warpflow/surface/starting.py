@@ -11,6 +11,8 @@ from warpflow.surface.stars import Selection, Stars
 _MOST_SPANS = 16
 #: In kpc: the closest and the widest spacing of the knots.
 _SPACINGS = (1.0, 2.0)
+#: Past this many stars the widest spacing shrinks. A spline's faults go as its cube, and so keep up with the noise.
+_PLENTY = 150_000
 #: In kpc beyond the last bin: the rim of a disc whose stars have only parallaxes.
 _RIM = 1.5
 #: The first guess takes the stars whose distances are this good, or else this share of them.
@@ -23,12 +25,12 @@ _LAG = 15.0
 _SCALE_LENGTH = 4.0
 
 
-def choose_disc(stars: Stars, selection: Selection) -> Disc:
-    """Its knots are no closer than the distances in the outer bins can resolve."""
+def choose_disc(stars: Stars, selection: Selection, fitted: int = 1) -> Disc:
+    """Its knots are no closer than the distances in the outer bins, or so many `fitted` stars, can resolve."""
     edges, radius = selection.radius_bins, np.linalg.norm(stars.position(stars.rough_distance, selection.sun), axis=0)
     outer = (radius > (edges[0] + edges[-1]) / 2) & (radius < edges[-1])
     blur = np.median((stars.relative_error * stars.rough_distance)[outer]) if outer.any() else np.inf
-    spacing = float(np.clip(2 * blur, *_SPACINGS))
+    spacing = max(min(2 * float(blur), _SPACINGS[1] * min(_PLENTY / fitted, 1) ** (1 / 6)), _SPACINGS[0])
     # Errors carry stars inward from beyond the last bin.
     low, high = max(edges[0] - 1, 0), edges[-1] + 2 * spacing - 1
     knots = RadialKnots.spanning(low, high, max(spacing, (high - low) / _MOST_SPANS))

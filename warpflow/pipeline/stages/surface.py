@@ -27,11 +27,12 @@ from warpflow.pipeline.star_job import STAR_BYTES, StarJob
 from warpflow.snapshot.fit import fit_sums
 from warpflow.snapshot.sums import VARIABLES, Sums, is_whole, merge_sums, sum_particles
 from warpflow.surface.draws import SIZE, Draw, draw_stars, merge_draws
-from warpflow.surface.fit import MOST_REQUESTS, Answer, Fitting, Request, add_answers, begin
+from warpflow.surface.fit import Fitting, begin, most_requests
+from warpflow.surface.passes import Answer, Request, add_answers
 from warpflow.surface.rings import MODELS
 
 #: Raise this when a change alters the fits, so that stored ones are made again.
-REVISION = 4
+REVISION = 5
 #: One core's time for a star: to draw it, to fit it in a draw, and in one pass. And the passes that a fit takes.
 _DRAW_SECONDS, _FIT_SECONDS, _PASS_SECONDS, _USUAL_PASSES = 0.6e-6, 60e-6, 4e-6, 5
 #: A fit with its maps.
@@ -48,7 +49,8 @@ class _Fit:
     settings: SurfaceSettings
 
     def _file(self, request: Request) -> Path:
-        asked = hashlib.sha256(request.vector.tobytes()).hexdigest()[:16]
+        kind = f"{request.share} {request.rarities is None} {request.colours is None}"
+        asked = hashlib.sha256(request.vector.tobytes() + kind.encode()).hexdigest()[:16]
         return self.ledger.piece_file(f"pass-{self.piece}-{asked}", ".npz")
 
     def _store(self, fit: dict[str, Any]) -> None:
@@ -134,8 +136,9 @@ class SurfaceJob(Job):
         return self.source.gather(graph, names, take, merge_sums)
 
     @property
-    def _has_passes(self) -> bool:
-        return self.selection.most_stars is None and self.source.store.stars > SIZE
+    def _requests(self) -> int:
+        stars = self.source.store.stars
+        return most_requests(stars) if self.selection.most_stars is None and stars > SIZE else 0
 
     def require(self, graph: Graph, piece: int) -> list[Key]:
         key, sample = graph.key(self.stage, self.name, piece), self.samples[piece]
@@ -146,7 +149,7 @@ class SurfaceJob(Job):
                 state = graph.add_step(self.stage, task, [self._sum(graph)])
             else:
                 state = graph.add_step(self.stage, fit.begin, [self.draw(graph, sample)])
-            for _ in range(MOST_REQUESTS * self._has_passes):
+            for _ in range(self._requests):
                 request = graph.add_step(
                     self.stage, partial(_request, sample=sample, clean_limit=self.clean_limit), [state]
                 )
@@ -161,8 +164,8 @@ class SurfaceJob(Job):
     def cost(self) -> Cost:
         left, stars = self.pieces - len(self.finished), self.source.store.stars
         fitted, gathering = min(stars, self.selection.most_stars or SIZE), 4 * -(-stars // self.source.span) // 3
-        tasks = (2 + gathering) * (1 + MOST_REQUESTS * self._has_passes)
-        seconds = stars * (_DRAW_SECONDS + self._has_passes * _USUAL_PASSES * _PASS_SECONDS) + fitted * _FIT_SECONDS
+        tasks = (2 + gathering) * (1 + self._requests)
+        seconds = stars * (_DRAW_SECONDS + bool(self._requests) * _USUAL_PASSES * _PASS_SECONDS) + fitted * _FIT_SECONDS
         memory = max(fitted, min(stars, BLOCK)) * STAR_BYTES
         return Cost(left * tasks, left * seconds, bool(left) * memory, left * _MARKER_BYTES, left)
 

@@ -19,7 +19,7 @@ from warpflow.surface.draws import Draw
 from warpflow.surface.systematics import BUDGETED, PARTS, Variation
 
 #: Raise this when a change alters the shifts, so that stored ones are made again.
-REVISION = 2
+REVISION = 3
 #: One core's time for a star and one change, and the changes that finding the peak is worth.
 _SECONDS, _FINDING = 10e-6, 8
 
