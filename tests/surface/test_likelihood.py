@@ -17,7 +17,7 @@ from warpflow.surface.draws import chance, draw_stars, merge_draws
 from warpflow.surface.dust import builtin_pattern
 from warpflow.surface.handicap import Handicap
 from warpflow.surface.likelihood import Likelihood
-from warpflow.surface.model import FIELDS, Disc, Shared, height_profile, log_profile
+from warpflow.surface.model import FIELD, FIELDS, Disc, Shared, height_profile, log_profile
 from warpflow.surface.setting import Setting
 from warpflow.surface.splines import Cells, RadialKnots, basis
 from warpflow.surface.stars import Selection, Stars
@@ -95,7 +95,8 @@ def test_stars_sampled_by_their_leverage_have_the_information_of_all(kind):
     kept = (columns["parallax"] > 0.12) & (abs(np.sin(np.radians(columns["b"]))) < 0.5 * columns["parallax"])
     likelihood = Likelihood(setting, draw_stars({name: columns[name][kept] for name in columns}, SELECTION).first()[0])
     whole, squares, own = likelihood(vector, True), likelihood.sampled(vector, 0 * vector)[1], setting.slices.ripples
-    np.testing.assert_allclose(squares[own], np.diag(whole.information)[own], rtol=0.01, atol=0.02)
+    both = np.array([squares, np.diag(whole.information)]) * setting.strides() ** 2
+    np.testing.assert_allclose(*both[:, own], rtol=0.01, atol=0.01)
     rarities = 1 / (squares + setting.strides() ** -2)
     found = likelihood.sampled(vector, rarities * 5_000 / (rarities @ squares))[0]
     assert np.minimum(likelihood.each.leverage, 1).sum() < likelihood.stars.count / 3
@@ -121,6 +122,18 @@ def test_a_sight_lines_likelihood_is_a_density_even_in_a_thinned_draw(error):
     lines = (star._replace(log_distance=np.array([at]), log_error=np.array([error])) for at in places)
     densities = [reference.FLOOR * np.expm1(Likelihood(setting, line, 3.0)(vector).value) for line in lines]
     assert densities @ chance(np.exp(-places), 3.0) * (far - near) / 60 == pytest.approx(1, abs=0.015)
+
+
+def test_stars_dimmed_past_the_tables_cannot_raise_the_likelihood_without_end():
+    setting, stars, vector, _ = somewhere("parallaxes")
+    light = setting.light._replace(knots=setting.light.knots._replace(low=-16.0, spacing=0.6))
+    DISC.table(vector)[:, FIELD.dimming] = 15
+    likelihood, values = Likelihood(replace(setting, light=light), stars), []
+    for boost in (0, 8):
+        # Stars so bright would be seen at a modulus of 27 to 31, and nowhere nearer.
+        vector[setting.slices.light][: light.knots.size] = boost * (light.knots.places < -13)
+        values.append(likelihood(vector).value / stars.count)
+    assert values[1] < values[0] + 0.1
 
 
 @given(st.floats(-4, 4), st.floats(-5, -2))

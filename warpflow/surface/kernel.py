@@ -16,7 +16,7 @@ from warpflow.compiled.lanes import bits, gather, maximum, minimum, nearest, rsq
 from warpflow.compiled.options import inline, kernel
 from warpflow.surface import terms
 from warpflow.surface.exponential import power_of_e
-from warpflow.surface.light import MODULUS_KNOTS
+from warpflow.surface.light import LEAST_MODULUS, MODULUS_KNOTS, MOST_MODULUS
 from warpflow.surface.model import AT, FIELD, FIELDS, SHARED, WAVES, Profile
 from warpflow.surface.sight import CELL_KNOTS, DUST_STEP, MOST_STEPS, OFFSET, SHALLOWEST, SLOPE_ERROR, STEP, THINNEST
 from warpflow.surface.splines import EvenKnots, RadialKnots
@@ -149,14 +149,16 @@ def _upper_step(star: np.ndarray, depth: Any, point: Point, scratch: Scratch, ke
     at = (node + ROW.dust) * WIDTH + row(star, ROW.lane)
     extinction = gather(star, at)
     extinction += (place - node) * (gather(star, at + WIDTH) - extinction)
-    modulus = _PER_LOG * log_distance + 10.0 + point.dust_scale * extinction + dimming
+    free, handicap = _PER_LOG * log_distance + 10.0 + point.dust_scale * extinction + dimming, row(star, ROW.handicap)
+    # Held within the lower sum's table. Or ln L would have no peak, with stars beyond it that only this sum could see.
+    modulus = minimum(maximum(free, LEAST_MODULUS - handicap), MOST_MODULUS - handicap)
     sign = -1.0 if len(point.completeness) else 1.0
     position = terms.even_position((0.5 - 0.5 * sign) * row(star, ROW.magnitude) + sign * modulus, point.light_knots)
     log_light, slope = terms.own_spline(point.upper, position)
     put(kept, KEPT.depth, depth)
     put(kept, KEPT.light, position)
     put(kept, KEPT.extinction, extinction)
-    put(kept, KEPT.by_modulus, slope * (sign / point.light_knots.spacing))
+    put(kept, KEPT.by_modulus, where(abs(free - modulus) > 0.0, 0.0, slope * (sign / point.light_knots.spacing)))
 
     first, stop = terms.shared_weights(terms.even_position(depth, CELL_KNOTS), CELL_KNOTS.size, scratch.weights)
     by_parallax = (1.0 / distance - row(star, ROW.parallax)) * row(star, ROW.per_parallax)

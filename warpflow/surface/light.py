@@ -20,7 +20,8 @@ from warpflow.surface.splines import EvenKnots, roughness
 from warpflow.surface.stars import Stars
 
 #: In dimmed modulus: from the nearest star, to past where the brightest supergiant is lost.
-MODULUS_KNOTS = EvenKnots.spanning(7.25, 26, 0.25)
+LEAST_MODULUS, MOST_MODULUS = 7.25, 26.0
+MODULUS_KNOTS = EvenKnots.spanning(LEAST_MODULUS, MOST_MODULUS, 0.25)
 #: The errors of similar stars are stood for by these quantiles of theirs, and a Gaussian by these of its own.
 _ERRORS, _DEVIATES = np.arange(1, 6, 2) / 6, np.arange(1, 24, 2) / 24
 #: In magnitudes. The luminosity function is blurred by this, as a narrower one would fall between the steps of a sum.

@@ -14,7 +14,7 @@ from warpflow.gaia.astrometry import sky_axes
 from warpflow.gaia.sun import sun_position, sun_velocity, tip_axes
 from warpflow.surface import sight
 from warpflow.surface.batches import FLOOR, LEAST_ERROR, USELESS
-from warpflow.surface.light import ParallaxLight
+from warpflow.surface.light import LEAST_MODULUS, MOST_MODULUS, ParallaxLight
 from warpflow.surface.model import Fields, height_profile, log_profile, skewed, waves
 from warpflow.surface.setting import Setting
 from warpflow.surface.stars import Stars
@@ -101,7 +101,8 @@ class SightLine:
         tables = light.tables(self.vector[self.setting.slices.light], light.passing(np.inf, self.setting.nodes))
         if not isinstance(light, ParallaxLight):
             return np.exp(light.knots.weights(self.dimmed_modulus()) @ tables.upper)[None]
-        luminosity = light.knots.weights(magnitude[:, None] - self.dimmed_modulus()) @ tables.upper
+        modulus = np.clip(self.dimmed_modulus(), LEAST_MODULUS - handicap, MOST_MODULUS - handicap)
+        luminosity = light.knots.weights(magnitude[:, None] - modulus) @ tables.upper
         return np.exp(luminosity + (light.magnitude_knots.weights(magnitude + handicap) @ tables.completeness)[:, None])
 
     def measured(self) -> np.ndarray:

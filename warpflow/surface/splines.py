@@ -103,4 +103,4 @@ class RadialKnots(NamedTuple):
     def evenly(self, run: int) -> np.ndarray:
         """Which runs of so many knots all reach into the even part."""
         is_even = (self.places > self.low - self.spacing) & (self.places < self.high + self.spacing)
-        return np.lib.stride_tricks.sliding_window_view(is_even, run).all(axis=1)
+        return np.convolve(is_even, np.ones(run), "valid") == run
