@@ -1,6 +1,7 @@
 """How the surface grows from 2 to 20 million stars with parallaxes, and from one worker to two.
 
 The disc is smooth and its warp is known, so this also shows whether the bias stays inside the errors as they shrink.
+Its stars are those brighter than G = 17, with no dust.
 """
 
 import shutil
@@ -14,21 +15,21 @@ import pyarrow.parquet as pq
 import warpflow
 from benchmarks.commands import ON_A_CLUSTER
 from benchmarks.runs import watched
-from benchmarks.skies import Warp, disc, galaxies
+from benchmarks.skies import TRACERS, Warp, disc, galaxies
 from benchmarks.timing import Ratio
 
-_PART, _WARP = 250_000, Warp(np.random.default_rng(4))
+_PART, _WARP = 750_000, Warp(np.random.default_rng(4))
 
 
 def _write(stars, folder):
     folder.mkdir()
-    for part in range(stars // _PART):
-        # Over a third of a disc is on the near side.
-        generator = np.random.default_rng([1, part])
-        table = galaxies.catalogue(disc(generator, 3 * _PART, _WARP, "young"), part, 0.0)[:_PART]
-        magnitude = generator.normal(-1, 1.2, _PART) + 5 * np.log10(100 * table["distance"])
-        table = galaxies.by_parallax(table.assign(phot_g_mean_mag=magnitude), part + 500)
-        pq.write_table(pa.Table.from_pandas(table.astype("float32"), preserve_index=False), folder / f"{part}.parquet")
+    part = written = 0
+    while written < stars:
+        phase = disc(np.random.default_rng([1, part]), _PART, _WARP, "clump")
+        table = galaxies.catalogue(phase, part, 0.0, TRACERS["clump"][2], 17, lambda l, b, d: 0 * d)
+        table = galaxies.by_parallax(table, part + 500)[: stars - written].astype("float32")
+        pq.write_table(pa.Table.from_pandas(table, preserve_index=False), folder / f"{part}.parquet")
+        part, written = part + 1, written + len(table)
 
 
 def _usage(stars, folder, workers, notes):

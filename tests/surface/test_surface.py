@@ -217,7 +217,7 @@ def test_passes_over_every_star_find_the_peak_of_them_all(generator, monkeypatch
     passed = warpflow.fit_surface(stars)
     assert {request.share for request in asked} == {1 / 8, 1} and len(asked) <= fit.most_requests(24_000)
     assert (passed["n_stars"] == whole["n_stars"]).all() and (drawn["n_stars"] < whole["n_stars"]).all()
-    assert (abs(passed["tilt"] - whole["tilt"]) < whole["tilt_error"]).all()
+    assert (abs(passed["tilt"] - whole["tilt"]) < 0.5 * whole["tilt_error"]).all()
     np.testing.assert_allclose(passed["tilt_error"], whole["tilt_error"], rtol=0.25)
 
 

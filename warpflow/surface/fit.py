@@ -83,11 +83,13 @@ def smooth_prior(setting: Setting) -> Prior:
 def _narrowed(setting: Setting, point: Pass) -> Setting:
     if not isinstance(setting.light, DistanceLight):
         return setting
+    # Always from the widest prior, since more stars may show a limit that fewer did not.
+    setting = replace(setting, light=(light := replace(setting.light, freedom=1.0)))
     smooth, own = slice(setting.smooth_size), setting.slices.light
     slope = point.gradient[smooth] - setting.penalty @ (point.vector - setting.usual())[smooth]
     right = np.column_stack([slope, np.eye(len(slope))[:, own]])
     solved = cho_solve(cho_factor(point.information[smooth, smooth] + setting.penalty), right)[own]
-    return replace(setting, light=setting.light.narrowed(point.vector[own] + solved[:, 0], solved[:, 1:]))
+    return replace(setting, light=light.narrowed(point.vector[own] + solved[:, 0], solved[:, 1:]))
 
 
 def _rarities(setting: Setting, squares: np.ndarray) -> np.ndarray:

@@ -165,7 +165,9 @@ class Likelihood:
         that few stars inform has them all, which a draw made beforehand could not promise.
         """
         point, slopes = self._point(vector)
-        value, gradient, squares = self._total(partial(self._summed, vector, point, rarities.astype(np.float32)), slopes)
+        value, gradient, squares = self._total(
+            partial(self._summed, vector, point, rarities.astype(np.float32)), slopes
+        )
         taken = np.flatnonzero(lots(self.stars.b, self.stars.l) < self.each.leverage)
         roots = np.ones(self.stars.count)
         roots[taken] = np.minimum(self.each.leverage[taken], 1) ** -0.5

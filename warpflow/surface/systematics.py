@@ -30,7 +30,7 @@ PARTS = ("parallax_zero_point", "distance_scale", "sun_distance", "sun_height", 
 #: Every change is made to the same stars, so this many show a shift well enough.
 MOST_STARS = 15_000
 #: The gain in ln L within which a draw is near enough to its peak to have the peak's curvature.
-_NEAR_PEAK = 10.0
+_NEAR_PEAK = 1.0
 #: The information is only roughly the curvature, so each shift is mended until it promises less than this gain, in
 #: at most so many passes. See `Climb`.
 _MENDED, _MENDING, _DAMPING = 1.0, 14, 0.3
