@@ -154,6 +154,24 @@ def test_the_splines_are_scipys():
     np.testing.assert_allclose(ours, BSpline(np.pad(edges, 2, "edge"), coefficients[:6], 2)(l))
 
 
+def test_closer_knots_copy_a_disc():
+    vector, fine = np.random.default_rng(0).normal(size=DISC.size), Disc(RadialKnots.spanning(8, 17, 1.1))
+    DISC.table(vector)[:] = DISC.table(vector).cumsum(axis=0).cumsum(axis=0) / 10
+    copy, radius = fine.copied(DISC, vector), np.linspace(5, 25, 40)
+    np.testing.assert_allclose(fine.picking(radius) @ copy, DISC.picking(radius) @ vector, atol=0.03)
+    assert fine.shared(copy) == DISC.shared(vector) and abs(copy).max() < 1.5 * abs(vector).max()
+
+
+@pytest.mark.parametrize("curve", [lambda r: (r - 7).clip(0) ** 1.5, np.sqrt, lambda r: np.sin(r / 2)])
+def test_the_error_for_what_a_spline_cannot_follow_is_of_the_size_of_its_miss(curve):
+    radius, vector = np.linspace(8, 18, 200), np.zeros(DISC.size)
+    weights = DISC.knots.weights(radius)
+    DISC.table(vector)[:, FIELD.a] = np.linalg.lstsq(weights, curve(radius))[0]
+    miss = weights @ DISC.table(vector)[:, FIELD.a] - curve(radius)
+    ratio = np.sqrt(DISC.unfollowed(vector, radius)[:, FIELD.a, FIELD.a].mean()) / miss.std()
+    assert 0.5 < ratio < 8
+
+
 @settings(max_examples=20)
 @given(st.sampled_from(Measures._fields), st.floats(0.05, 0.4), st.floats(0.6, 0.95))
 def test_a_star_could_be_measured_anywhere_within_its_reach_and_nowhere_just_outside(measure, low, high):

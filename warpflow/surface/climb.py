@@ -5,9 +5,9 @@ for one pass at a time, so that the passes can be dask tasks.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -65,6 +65,20 @@ class _Plan(NamedTuple):
     solve: Callable[[np.ndarray], np.ndarray]
 
 
+class _Factor:
+    """Keeps the last Cholesky factor. Most steps need the same one, and it costs more than a small pass."""
+
+    _last: tuple[Any, ...] = (None, None, None, None)
+
+    def solver(self, first: np.ndarray, second: np.ndarray, diagonal: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Of the sum of two matrices and a diagonal."""
+        if not (self._last[0] is first and self._last[1] is second and np.array_equal(self._last[2], diagonal)):
+            matrix = first + second
+            matrix[np.diag_indices(len(matrix))] += diagonal
+            self._last = first, second, diagonal, cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+        return partial(cho_solve, self._last[3], check_finite=False)
+
+
 @dataclass(frozen=True)
 class Climb:
     here: Pass
@@ -78,6 +92,7 @@ class Climb:
     history: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
     #: Whether the step that led here was as small as the goal asks.
     calm: bool = False
+    factor: _Factor = field(default_factory=_Factor)
 
     def _value(self, point: Pass) -> float:
         apart = point.vector - self.prior.usual
@@ -88,9 +103,7 @@ class Climb:
         return self.here.gradient - self.prior.penalty @ (self.here.vector - self.prior.usual)
 
     def _solver(self, added: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        matrix = self.information + self.prior.penalty
-        matrix[np.diag_indices(len(matrix))] += added + self.stiffness
-        return partial(cho_solve, cho_factor(matrix.T, overwrite_a=True, check_finite=False), check_finite=False)
+        return self.factor.solver(self.information, self.prior.penalty, added + self.stiffness)
 
     def _direction(self, solve: Callable[[np.ndarray], np.ndarray], added: np.ndarray) -> np.ndarray:
         history = [(step, fall + self.prior.penalty @ step + added * step) for step, fall in self.history]

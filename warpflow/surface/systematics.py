@@ -130,7 +130,8 @@ def _answer(likelihood: Likelihood, peak: Climb) -> np.ndarray:
     for _ in range(_MENDING):
         if climb.promise < _MENDED:
             break
-        climb = climb.after(at(climb.next_vector))
+        # A new stiffness would need a new factor, which costs more than the steps that it saves.
+        climb = replace(climb.after(at(climb.next_vector)), stiffness=0.0)
     return climb.next_vector - peak.here.vector
 
 

@@ -33,8 +33,8 @@ from warpflow.surface.rings import MODELS
 
 #: Raise this when a change alters the fits, so that stored ones are made again.
 REVISION = 5
-#: One core's time for a star: to draw it, to fit it in a draw, and in one pass. And the passes that a fit takes.
-_DRAW_SECONDS, _FIT_SECONDS, _PASS_SECONDS, _USUAL_PASSES = 0.6e-6, 60e-6, 4e-6, 5
+#: One core's time for a star: to draw it, to fit it in a draw, and in one pass. And a fit's passes, in whole ones.
+_DRAW_SECONDS, _FIT_SECONDS, _PASS_SECONDS, _USUAL_PASSES = 0.6e-6, 60e-6, 4e-6, 4
 #: A fit with its maps.
 _MARKER_BYTES = 250 * BLOCK_BYTES
 
