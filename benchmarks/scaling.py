@@ -6,8 +6,12 @@ Its stars are those brighter than G = 17, with no dust.
 
 import shutil
 import tempfile
+import time
+from collections import Counter
 from pathlib import Path
+from unittest.mock import patch
 
+import cloudpickle
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -17,6 +21,11 @@ from benchmarks.commands import ON_A_CLUSTER
 from benchmarks.runs import watched
 from benchmarks.skies import TRACERS, Warp, disc, galaxies
 from benchmarks.timing import Ratio
+from warpflow.clusters.graph import stage_of
+from warpflow.clusters.guard import guarded_tasks
+from warpflow.config.measure import MeasureSettings
+from warpflow.pipeline.plan import Plan
+from warpflow.pipeline.stages import read
 
 _PART, _WARP = 750_000, Warp(np.random.default_rng(4))
 
@@ -48,8 +57,23 @@ def _usage(stars, folder, workers, notes):
     return usage
 
 
+def billion_rows(folder):
+    """The graph of `measure` for a billion rows like those of one small file."""
+    _write(1_000, files := folder / "few")
+    settings = MeasureSettings.parse({"files": [str(files)]})
+    with patch.object(read, "_likely_stars", return_value=10**9):
+        plan = Plan(
+            folder / "run", settings, [read.catalog_name(settings)], read.foreseen_job(folder / "run", settings)
+        )
+    start, graph = time.perf_counter(), plan.graph("surface")
+    size, passes = len(cloudpickle.dumps(guarded_tasks(graph, folder))), Counter(map(stage_of, graph.tasks))["passes"]
+    ours = f"{len(graph.tasks):,} tasks, {passes:,} of them in passes, {size / 1e6:.0f} MB"
+    return Ratio("the graph for a billion rows, not run", ours, f"built in {time.perf_counter() - start:.0f} s", "", "")
+
+
 def measure(notes):
     with tempfile.TemporaryDirectory() as scratch:
+        yield billion_rows(Path(scratch))
         (one, _), (two, memory) = _usage(2 * 10**6, Path(scratch), (1, 2), notes)
         work = "the surface of 2 million stars, on two workers"
         yield Ratio(work, f"{two:.0f} s", f"one worker, {one:.0f} s", f"{one / two:.2f}x faster", "1.7x, aim 1.9x")

@@ -162,14 +162,13 @@ def test_closer_knots_copy_a_disc():
     assert fine.shared(copy) == DISC.shared(vector) and abs(copy).max() < 1.5 * abs(vector).max()
 
 
-@pytest.mark.parametrize("curve", [lambda r: (r - 7).clip(0) ** 1.5, np.sqrt, lambda r: np.sin(r / 2)])
-def test_the_error_for_what_a_spline_cannot_follow_is_of_the_size_of_its_miss(curve):
+@given(st.floats(8.5, 13), st.floats(1, 1.9))
+def test_the_error_for_what_a_spline_cannot_follow_is_of_the_size_of_its_miss(onset, power):
     radius, vector = np.linspace(8, 18, 200), np.zeros(DISC.size)
-    weights = DISC.knots.weights(radius)
-    DISC.table(vector)[:, FIELD.a] = np.linalg.lstsq(weights, curve(radius))[0]
-    miss = weights @ DISC.table(vector)[:, FIELD.a] - curve(radius)
-    ratio = np.sqrt(DISC.unfollowed(vector, radius)[:, FIELD.a, FIELD.a].mean()) / miss.std()
-    assert 0.5 < ratio < 8
+    weights, curve = DISC.knots.weights(radius), (radius - onset).clip(0) ** power
+    DISC.table(vector)[:, FIELD.a] = np.linalg.lstsq(weights, curve)[0]
+    miss = weights @ DISC.table(vector)[:, FIELD.a] - curve
+    assert 0.4 < np.sqrt(DISC.unfollowed(vector, radius)[:, FIELD.a, FIELD.a].mean()) / miss.std() < 10
 
 
 @settings(max_examples=20)

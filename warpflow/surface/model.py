@@ -98,7 +98,7 @@ _SHARED_PRIORS = Shared(
 )
 #: In km/s: how much streaming there can be beyond the rim.
 _NO_STREAMING = 0.03
-#: A spline misses a smooth curve that it is fitted to by about this share of its own third differences.
+#: A spline misses a warp that sets in at some radius by up to about this share of its own third differences.
 _UNFOLLOWED = 0.05
 
 
