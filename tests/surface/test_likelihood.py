@@ -163,12 +163,14 @@ def test_closer_knots_copy_a_disc():
 
 
 @given(st.floats(8.5, 13), st.floats(1, 1.9))
-def test_the_error_for_what_a_spline_cannot_follow_is_of_the_size_of_its_miss(onset, power):
+def test_the_error_for_what_a_spline_cannot_follow_covers_its_miss_and_spares_a_parabola(onset, power):
     radius, vector = np.linspace(8, 18, 200), np.zeros(DISC.size)
     weights, curve = DISC.knots.weights(radius), (radius - onset).clip(0) ** power
     DISC.table(vector)[:, FIELD.a] = np.linalg.lstsq(weights, curve)[0]
     miss = weights @ DISC.table(vector)[:, FIELD.a] - curve
-    assert 0.4 < np.sqrt(DISC.unfollowed(vector, radius)[:, FIELD.a, FIELD.a].mean()) / miss.std() < 10
+    assert np.sqrt(DISC.unfollowed(vector, radius)[:, FIELD.a, FIELD.a].mean()) > 0.4 * miss.std()
+    DISC.table(vector)[:, FIELD.a] = (DISC.knots.places - onset) ** 2
+    assert DISC.unfollowed(vector, radius).max() < 1e-20
 
 
 @settings(max_examples=20)
