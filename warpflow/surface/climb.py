@@ -165,6 +165,8 @@ class Climb:
         if curvature > _OVERSHOOT:
             blame = np.maximum(surplus, 0) ** 2
             stiffness = stiffness + surplus.sum() * blame / (blame.sum() * step**2 + 1e-30)
+            # The history overrules stiffness, so a failed step that it has not learnt would be tried again and again.
+            damping *= 1 if is_telling or share > _TAKEN else 4
         elif not share > _TAKEN or length < 0.3:
             damping *= 4
         elif share > _GOOD and length > 0.7:
