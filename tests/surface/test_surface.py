@@ -194,6 +194,15 @@ def test_a_break_in_the_warp_is_followed(generator):
     assert np.abs(misses(surface, {"tilt": np.degrees(np.arctan(np.linalg.norm(slopes, axis=1)))})).max() < 3
 
 
+def test_scatter_that_no_ripple_explains_brings_a_warning(generator):
+    stars = moving_disc(generator, 30_000)
+    assert "scatter about" not in str(warpflow.fit_surface(stars).attrs["notes"])
+    patch = (stars["x"].values // 0.6 * 100 + stars["y"].values // 0.6).astype(int)
+    stars["vz"] += generator.normal(0, 8, 10_000)[patch]
+    with pytest.warns(UserWarning, match="scatter about the surface [2-9] times"):
+        warpflow.fit_surface(stars)
+
+
 def test_ripples_are_measured_and_widen_the_errors(generator):
     smooth = moving_disc(generator, 6_000)
     radius, azimuth = np.hypot(smooth["x"], smooth["y"]), np.arctan2(smooth["y"], -smooth["x"])

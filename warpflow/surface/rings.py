@@ -26,6 +26,8 @@ COVARYING = ("tilt", "twist", "precession")
 _REPORTED = (FIELD.a, FIELD.b, FIELD.a_rate, FIELD.b_rate, FIELD.rotation, FIELD.thickness)
 #: The most by which a narrow range of azimuth may raise an error over that of a whole ring.
 _NARROW = 5.0
+#: With errors widened by more than this, the model is so far from the stars that its bias can pass them.
+_POOR_FIT = 2.0
 _SECTORS = 72
 _AZIMUTHS = (np.arange(_SECTORS) + 0.5) * (2 * np.pi / _SECTORS) - np.pi
 
@@ -234,6 +236,10 @@ def describe_fit(posteriors: dict[str, Posterior], draw: Draw, tally: Tally, con
     notes = [*describe_draw(draw, tally.sectors.sum(axis=1)), *describe_doubts(rings, selection.radius.tolist())]
     if setting.dust.flat:
         notes.append(Note.warning(f"the dust map {setting.dust.flat}. That can bias a tilt by tenths of a degree."))
+    if converged and (widening := first.ripples.excess.max() ** 0.5) > _POOR_FIT:
+        why = f"the stars scatter about the surface {widening:.0f} times as much as noise and ripples explain"
+        advice = "Check the dust and the cuts, and see whether a narrower sample agrees."
+        notes.append(Note.warning(f"{why}. The errors are widened, but a ring can still be several off. {advice}"))
     fit = {"rings": {model: each[0] for model, each in found.items()}, **note_attributes(notes)}
     if not converged:
         return fit
