@@ -1,7 +1,9 @@
 """Graphs on dask's threads and on a cluster, and the choice between them."""
 
+import errno
 import io
 import math
+import os
 import signal
 import subprocess
 import sys
@@ -11,6 +13,7 @@ import weakref
 from functools import partial
 
 import dask
+import psutil
 import pytest
 from distributed import Client
 from hypothesis import given
@@ -43,6 +46,24 @@ def test_two_threads_work_at_once_and_know_it(tmp_path):
     graph = graph_of(barrier.wait, barrier.wait, lambda: seen.append(threads_here()))
     assert "try: finished" in on_threads(tmp_path, graph)
     assert seen == [2] and threads_here() == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_a_command_runs_tasks_apart_in_forks_which_hand_back_their_failures(tmp_path):
+    def note_process():
+        (tmp_path / f"{os.getpid()}.pid").touch()
+
+    def processes(resources, *tasks):
+        with working_in(tmp_path, resources, Console(file=io.StringIO()), profiled=False) as workplace:
+            workplace.execute_apart(graph_of(*tasks))
+        return {int(file.stem) for file in tmp_path.glob("*.pid")}
+
+    forks = processes(Resources(workers=2), note_process, note_process)
+    assert forks and os.getpid() not in forks and not any(map(psutil.pid_exists, forks))
+    assert os.getpid() in processes(None, note_process, note_process)
+    with pytest.raises(FileNotFoundError) as failure:
+        processes(Resources(workers=2), note_process, (tmp_path / "absent").read_text)
+    assert (failure.value.errno, failure.value.filename) == (errno.ENOENT, str(tmp_path / "absent"))
 
 
 def test_a_result_is_freed_once_it_is_used(tmp_path):

@@ -7,6 +7,7 @@ import platform
 import signal
 import sys
 import threading
+from concurrent.futures import ProcessPoolExecutor
 from multiprocessing.connection import wait
 
 # Each process compiles the kernels and keeps the compiler's memory, so further cores become threads.
@@ -56,3 +57,16 @@ def leave_signals_to_driver() -> None:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and callable(signal.getsignal(getattr(signal, name))):
             signal.signal(getattr(signal, name), signal.SIG_DFL)
+
+
+def _become_fork() -> None:
+    leave_signals_to_driver()
+    become_worker()
+
+
+def forked_pool(size: int) -> ProcessPoolExecutor:
+    """For a command between two graphs. Its only other threads are then zarr's, which are idle and expect forks."""
+    pool = ProcessPoolExecutor(size, multiprocessing.get_context("fork"), _become_fork)
+    # The first task makes every fork, and must come before the progress display starts its thread.
+    pool.submit(int)
+    return pool
