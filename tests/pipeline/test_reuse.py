@@ -125,7 +125,7 @@ def test_a_graph_too_large_to_build_is_still_sized(tmp_path):
     built, reckoned = (
         estimate(Plan(tmp_path, MockSettings.parse({"stars": stars}), ["OB/UWF"])) for stars in (4 * 10**9, 4 * 10**10)
     )
-    # Three tasks for each further chunk. The surface adds one share: six passes of 683 tasks, for each of three samples.
+    # Three tasks for each further chunk. The surface adds one share: six passes of 683 tasks for each of three samples.
     further = reckoned.graph_tasks - built.graph_tasks - 6 * 683 * 3
     assert 12_000 < built.graph_tasks < 110_000 and 108_000 < further < 111_000
     per_task = built.graph_bytes / built.graph_tasks
