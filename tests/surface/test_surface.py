@@ -203,6 +203,12 @@ def test_scatter_that_no_ripple_explains_brings_a_warning(generator):
         warpflow.fit_surface(stars)
 
 
+@pytest.mark.parametrize(("count", "motions"), [(3_000, False), (250, True)])
+def test_stars_that_cannot_show_their_scatter_bring_no_warning_of_it(generator, count, motions):
+    surface = warpflow.fit_surface(seen(moving_disc(generator, count), generator, 0.05, motions=motions))
+    assert surface["tilt"].notnull().any() and "scatter about" not in str(surface.attrs["notes"])
+
+
 def test_ripples_are_measured_and_widen_the_errors(generator):
     smooth = moving_disc(generator, 6_000)
     radius, azimuth = np.hypot(smooth["x"], smooth["y"]), np.arctan2(smooth["y"], -smooth["x"])

@@ -236,7 +236,7 @@ def describe_fit(posteriors: dict[str, Posterior], draw: Draw, tally: Tally, con
     notes = [*describe_draw(draw, tally.sectors.sum(axis=1)), *describe_doubts(rings, selection.radius.tolist())]
     if setting.dust.flat:
         notes.append(Note.warning(f"the dust map {setting.dust.flat}. That can bias a tilt by tenths of a degree."))
-    if converged and (widening := first.ripples.excess.max() ** 0.5) > _POOR_FIT:
+    if converged and (widening := first.ripples.shown_excess.max() ** 0.5) > _POOR_FIT:
         why = f"the stars scatter about the surface {widening:.0f} times as much as noise and ripples explain"
         advice = "Check the dust and the cuts, and see whether a narrower sample agrees."
         notes.append(Note.warning(f"{why}. The errors are widened, but a ring can still be several off. {advice}"))

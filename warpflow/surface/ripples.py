@@ -39,6 +39,8 @@ _SLOPES = (0.7, 2.0, 4.0)
 _VISIBLE = 0.1
 #: Only the best seen patterns are evidence. The rest lie where stars are few, and ln L is far from a parabola there.
 _MOST_PATTERNS = 80
+#: With fewer, the excess is more its prior's than the stars'.
+_LEAST_PATTERNS = 10
 #: A warp's unseen departure from a smooth one, over the third differences that are seen. And the third
 #: difference of z / R that noise alone gives.
 _KINK, _NO_KINK = 2.0, 0.005
@@ -78,8 +80,8 @@ def _kinks(disc: Disc, vector: np.ndarray) -> np.ndarray:
 
 def _covariance(
     disc: Disc, information: np.ndarray, pull: np.ndarray, amplitudes: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """As (wave, knot, knot), and the excess. They come from a field's information and gradient at zero."""
+) -> tuple[np.ndarray, float, float]:
+    """As (wave, knot, knot), and the two excesses. They come from a field's information and gradient at zero."""
     knots, radials = disc.knots.size, [_radial(disc, *each) for each in product(_GROWTHS, _LENGTHS)]
     spectra = np.array([*map(_spectrum, _SLOPES)])
     usual = np.median([np.diag(each) for each in radials], axis=0)
@@ -100,10 +102,11 @@ def _covariance(
             evidence[shape, slope] = -0.5 * (np.log(total) + (seen @ axes) ** 2 / total).sum(axis=2)
     weights = softmax(evidence + _EXCESS_ODDS[:, None])
     excess = float(weights.sum(axis=(0, 1, 3)) @ _EXCESSES)
+    shown = excess if visible.sum() >= _LEAST_PATTERNS else 1.0
     tamed = [
         _radial(disc, (among, max(beyond, _TAME)), length) for (among, beyond), length in product(_GROWTHS, _LENGTHS)
     ]
-    return np.tensordot((weights.sum(axis=2) @ amplitudes**2 @ spectra).T, tamed, 1) / excess, excess
+    return np.tensordot((weights.sum(axis=2) @ amplitudes**2 @ spectra).T, tamed, 1) / excess, excess, shown
 
 
 class Ripples(NamedTuple):
@@ -112,8 +115,10 @@ class Ripples(NamedTuple):
 
     #: Divided by the excess, as that weighs the prior against the stars as more noise would.
     covariance: np.ndarray
-    #: Of heights and of velocities.
+    #: Of heights and of velocities. Where the stars cannot tell, it is the prior's mean, which is large.
     excess: np.ndarray
+    #: The same, or 1 where they cannot tell.
+    shown_excess: np.ndarray = np.ones(2)
 
     @classmethod
     def learnt(cls, setting: Setting, point: Pass, information: np.ndarray, lopsided: bool = False) -> "Ripples":
@@ -136,9 +141,9 @@ class Ripples(NamedTuple):
                 taken = cho_solve(cho_factor(block[np.ix_(free, free)] + loose), block[free]).T
                 block, at_zero = block - taken @ block[free], at_zero - taken @ at_zero[free]
             fields.append(_covariance(setting.disc, block, at_zero, _AMPLITUDES[field]))
-        covariance, excess = map(np.array, zip(*fields, strict=True))
+        covariance, excess, shown = map(np.array, zip(*fields, strict=True))
         covariance[0, WAVES:] += _kinks(setting.disc, point.vector) / excess[0]
-        return cls(covariance, excess)
+        return cls(covariance, excess, shown)
 
     def prior(self, setting: Setting, lopsided: bool = False) -> Prior:
         disc, covariance = setting.disc, self.covariance[:, :WAVES].copy()
