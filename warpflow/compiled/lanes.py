@@ -278,31 +278,35 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.void(array, types.intp, value), generate
 
 
-def _each_place(context: Any, builder: Any, kind: Any, array: Any, places: Any) -> list[tuple[Any, Any]]:
-    data, whole = context.make_array(kind)(context, builder, array).data, builder.fptosi(places, _integers(places))
-    lanes = map(_INT32, range(places.type.count))
-    return [(lane, builder.gep(data, [builder.extract_element(whole, lane)])) for lane in lanes]
+def _each_place(context: Any, builder: Any, kind: Any, array: Any, offset: Any, places: Any) -> list[tuple[Any, Any]]:
+    start = builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+    whole, lanes = builder.fptosi(places, _integers(places)), map(_INT32, range(places.type.count))
+    indices = ((lane, builder.zext(builder.extract_element(whole, lane), offset.type)) for lane in lanes)
+    return [(lane, builder.gep(start, [index])) for lane, index in indices]
 
 
 @intrinsic
-def gather(typing: Any, array: Any, places: Any) -> Any:
-    """The values of a contiguous float32 array at each lane's own flat index, which must lie within it."""
+def gather(typing: Any, array: Any, offset: Any, places: Any) -> Any:
+    """The values of a contiguous float32 array at each lane's own place past the flat index `offset`.
+
+    No place may be negative or lie outside the array. Calls that differ only in `offset` share half of their work.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
-        result = ir.Constant(values[1].type, ir.Undefined)
+        result = ir.Constant(values[2].type, ir.Undefined)
         for lane, address in _each_place(context, builder, array, *values):
             result = builder.insert_element(result, builder.load(address), lane)
         return result
 
-    return places(array, places), generate
+    return places(array, types.intp, places), generate
 
 
 @intrinsic
-def scatter_add(typing: Any, array: Any, places: Any, value: Any) -> Any:
-    """Add each lane to a contiguous float32 array at its own flat index, which must lie within it."""
+def scatter_add(typing: Any, array: Any, offset: Any, places: Any, value: Any) -> Any:
+    """Add each lane to the element that `gather` would read for it."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> None:
-        for lane, address in _each_place(context, builder, array, *values[:2]):
-            builder.store(builder.fadd(builder.load(address), builder.extract_element(values[2], lane)), address)
+        for lane, address in _each_place(context, builder, array, *values[:3]):
+            builder.store(builder.fadd(builder.load(address), builder.extract_element(values[3], lane)), address)
 
-    return types.void(array, places, value), generate
+    return types.void(array, types.intp, places, value), generate

@@ -42,7 +42,7 @@ _FIRST_SHARE, _GROWTH = 20_000, 8
 #: The most passes over a share on the way, and over every star.
 _MOST_ON_THE_WAY, _MOST_AT_LAST = 6, 14
 #: These are predicted gains in ln L for each parameter. Under the first, a share has done its part. Over the second,
-#: the next step goes so far that the information must be found again.
+#: times the overdispersion, the next step goes so far that the information must be found again.
 _NEAR_PEAK, _FAR = 0.3, 0.5
 #: About this many stars are sampled for the information matrix of a pass on the way, and of one over every star.
 _INFORMATION_STARS = (20_000, 60_000)
@@ -233,7 +233,7 @@ class Fitting:
             model, vector, share=share, sampling_weights=_sampling_weights(model, squared_scores, share)
         )
 
-    def _next_optimiser(self, model: Model, point: Evaluation) -> tuple[Optimiser, RipplePrior]:
+    def _next_optimiser(self, model: Model, point: Evaluation, share: float) -> tuple[Optimiser, RipplePrior]:
         """Return the optimiser after a pass, under the ripples' prior that has been learnt at its best point."""
         state = self.optimiser.after(point) if self.optimiser and self.passes else None
         best = state.best if state else point.without_information()
@@ -243,8 +243,12 @@ class Fitting:
             # Where the model fits badly, the overdispersion can change tenfold in a step. Following it would keep the
             # peak moving, and would leave the errors to the luck of the last pass.
             ripple_prior = ripple_prior.or_wider(self.ripple_prior)
-        prior = model.prior(ripple_prior)
-        criteria = self.subsample.criteria
+        prior, criteria = model.prior(ripple_prior), self.subsample.criteria
+        if share < 1:
+            # The next share's stars will overrule the tracer's own priors, where the model suits them badly. Weakening
+            # those now lets cheap passes make that move.
+            own = np.setdiff1d(np.arange(model.slices.selection.stop), model.disc.indices(*WARP))
+            prior.precision[np.ix_(own, own)] /= _GROWTH
         move = max(self.subsample.fitted / _COSTLY, ((self.passes + 1) / _MOST_AT_LAST) ** 2)
         tolerance = tolerance_in_errors(model, best.vector, criteria, min(move, 1), np.inf, ripple_prior.overdispersion)
         if state:
@@ -256,17 +260,18 @@ class Fitting:
         """Request another pass over the same share, or the first over a larger one, or end the fit."""
         point, passes = sums.evaluation(request.vector), self.passes + 1
         model = request.model if self.passes else self._with_learnt_priors(request.model, point, may_drop=False)[0]
-        state, ripple_prior = self._next_optimiser(model, point)
+        state, ripple_prior = self._next_optimiser(model, point, request.share)
         squares = self.squared_scores if request.sampling_weights is None else sums.squared_scores
         fitting = replace(self, optimiser=state, ripple_prior=ripple_prior, squared_scores=squares, passes=passes)
-        gain = state.predicted_gain / len(squares)
+        gain, reached = state.predicted_gain / len(squares), passes > 1 and state.next_step_is_small
         if request.share < 1:
-            if gain < _NEAR_PEAK or passes >= _MOST_ON_THE_WAY:
+            if reached or gain < _NEAR_PEAK or passes >= _MOST_ON_THE_WAY:
                 return fitting._start_share(model, state.next_vector, request.share * _GROWTH, squares * _GROWTH)
-        elif (reached := passes > 1 and state.next_step_is_small) or passes >= _MOST_AT_LAST:
-            found = state.best, state.information, ripple_prior, sums.census, Convergence(reached), state.next_vector
-            return self._ended(Optimum(self.subsample, model, *found))
-        weights = _sampling_weights(model, squares, request.share) if gain > _FAR else None
+        elif reached or passes >= _MOST_AT_LAST:
+            found = state.predicted_point, state.information, ripple_prior, sums.census, Convergence(reached)
+            return self._ended(Optimum(self.subsample, model, *found, state.next_vector))
+        is_far = gain > _FAR * ripple_prior.overdispersion.max()
+        weights = _sampling_weights(model, squares, request.share) if is_far else None
         return replace(
             fitting, request=request._replace(model=model, vector=state.next_vector, sampling_weights=weights)
         )

@@ -149,6 +149,13 @@ class Optimiser:
     def predicted_peak(self) -> float:
         return self.log_posterior(self.best) + self.predicted_gain
 
+    @property
+    def predicted_point(self) -> Evaluation:
+        """The evaluation that is expected at `next_vector`, where the likelihood's gradient balances the prior's."""
+        apart = self.next_vector - self.prior.mean
+        gradient = self.prior.precision @ apart
+        return Evaluation(self.next_vector, self.predicted_peak + 0.5 * apart @ gradient, gradient)
+
     def _move_ratio(self, tolerance: Tolerance) -> float:
         """Return the next step's largest move of a watched value, over the move that is tolerated."""
         step = self._step.vector

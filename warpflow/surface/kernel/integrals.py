@@ -23,6 +23,7 @@ from warpflow.surface.model.sightline import (
     DEPTH_KNOTS,
     DUST_DISTANCES,
     DUST_STEP,
+    FINE_FROM,
     LEAST_DEPTH,
     OFFSET,
     SLOPE_ERROR,
@@ -69,7 +70,8 @@ def _density(star: np.ndarray, distance: Any, parameters: Parameters, scratch: S
     for knot in range(first, stop):
         own = parameters.slopes[np.uintp(knot)]
         crossing -= row(weights, knot) * (own[0] * n_y - own[1] * n_x + (own[2] * y - own[3] * x) * outward)
-    step = (THINNEST * STEP / parameters.substeps) * (distance + OFFSET)
+    step = minimum(maximum(distance + OFFSET, FINE_FROM) * (1 / parameters.substeps), distance + OFFSET)
+    step *= THINNEST * STEP
     least_square = step * step * (crossing * crossing + SLOPE_ERROR**2)
 
     disc = terms.height(place, fields, ripple_slope, least_square, parameters.profile, record)
@@ -84,9 +86,9 @@ def _log_brightness(
     """Return ln of `SightLine.brightness` at one step of the numerator, but for the completeness."""
     position = maximum((depth - LEAST_DEPTH) * (1 / DUST_STEP), 0.0)
     node = nearest(position - 0.499)
-    at = (node + ROW.extinction) * WIDTH + row(star, ROW.lane)
-    extinction = gather(star, at)
-    extinction += (position - node) * (gather(star, at + WIDTH) - extinction)
+    at = node * WIDTH + row(star, ROW.lane)
+    extinction = gather(star, ROW.extinction * WIDTH, at)
+    extinction += (position - node) * (gather(star, (ROW.extinction + 1) * WIDTH, at) - extinction)
     unlimited = _MAGNITUDES_PER_LOG * log_distance + 10.0 + parameters.dust_scale * extinction
     unlimited += row(scratch.fields, FIELD.modulus_offset) + row(star, ROW.magnitude_offset)
     # The modulus is held within the denominator's table. Otherwise the likelihood could grow without end, by putting
@@ -149,7 +151,7 @@ def _normal_cdf(sigmas: Any) -> Any:
 @inline
 def _denominator_step(star: np.ndarray, at: int, parameters: Parameters, scratch: Scratch, record: np.ndarray) -> Any:
     """Return one node's part of the denominator."""
-    node, first = parameters.nodes[at], at // (2 * parameters.substeps)
+    node, first = parameters.nodes[at], int(parameters.nodes[at, NODE.first])
     per_error = rsqrt(row(star, ROW.cut_variance) + node[NODE.cut_variance])
     past_near = (node[NODE.place] - row(star, ROW.near)) * per_error
     short_of_far, zero = (row(star, ROW.far) - node[NODE.place]) * per_error, per_error * 0.0

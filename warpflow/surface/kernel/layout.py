@@ -61,9 +61,11 @@ Record = namedtuple("Record", [
     "by_field",
 ])  # fmt: skip
 #: The columns of `Parameters.nodes`. A node has a `place` on the scale of ROW.near and ROW.far, and its `cut_variance`
-#: adds to the star's. It lies the share `past` beyond a node of the extinction, and the weights of the three depth
-#: knots that it depends on start at `depth_weights`.
-Node = namedtuple("Node", ["distance", "modulus", "log_volume", "place", "cut_variance", "past", "depth_weights"])
+#: adds to the star's. It lies the share `past` beyond the extinction's node `first`. It depends on three depth knots
+#: from that same index on, whose weights start at `depth_weights`.
+Node = namedtuple(
+    "Node", ["distance", "modulus", "log_volume", "place", "cut_variance", "first", "past", "depth_weights"]
+)
 ROW, RECORD, NODE = numbered(Row), numbered(Record), numbered(Node)
 N_ROWS, N_RECORDS = ROW.extinction + len(DUST_DISTANCES), RECORD.by_field + N_FIELDS
 #: No spline has more knots than this.

@@ -83,10 +83,11 @@ class Likelihood:
     def _nodes(self) -> np.ndarray:
         """Return the denominator's nodes, as (node, `layout.NODE`)."""
         selection, nodes = self.model.tracer.selection, self.model.quadrature.nodes
-        distance, blur = nodes.distances, nodes.edge_blurs
+        distance = nodes.distances
+        blur = nodes.edge_blur(distance)
         place, variance = np.log(distance), blur**2
-        past = (nodes.depths - sightline.LEAST_DEPTH) / sightline.DUST_STEP % 1
-        log_volume = np.log(distance**2 * (distance + sightline.OFFSET) * nodes.step)
+        first, past = np.divmod((nodes.depths - sightline.LEAST_DEPTH) / sightline.DUST_STEP, 1)
+        log_volume = np.log(distance**2 * (distance + sightline.OFFSET) * nodes.step_at(distance))
         if isinstance(selection, ParallaxSelection):
             place, variance = -1 / distance, selection.far_error**2 + (blur / distance) ** 2
             # The selection's table already has the cut on the parallax. So the kernel needs the chance of passing the
@@ -94,7 +95,7 @@ class Likelihood:
             log_volume -= log_normal_cdf((1 / distance - self.model.tracer.least_far_parallax) / np.sqrt(variance))
         depth_weights = 0.5 * (1 - past) ** 2, 0.5 + past * (1 - past), 0.5 * past**2
         modulus = sightline.distance_modulus(distance)
-        return np.column_stack([distance, modulus, log_volume, place, variance, past, *depth_weights])
+        return np.column_stack([distance, modulus, log_volume, place, variance, first, past, *depth_weights])
 
     def _parameters(self, vector: np.ndarray) -> tuple[Parameters, np.ndarray]:
         """Return what the kernel takes, and the Jacobian that turns its scores for the selection into the vector's."""

@@ -121,7 +121,7 @@ def _add_denominator(
         record = scratch.denominator[node]
         if _matters(record, scale):
             share = _add_step(record, scale, False, parameters, scratch, scores)
-            first, position = node // (2 * parameters.substeps), row(record, RECORD.selection_position)
+            first, position = int(parameters.nodes[node, NODE.first]), row(record, RECORD.selection_position)
             for knot in range(3):
                 add(scratch.by_sightline, first + knot, parameters.nodes[node, NODE.depth_weights + knot] * share)
             if len(by_table):

@@ -67,8 +67,8 @@ def own_weights(position: Any, knots: int) -> Any:
 def own_spline(coefficients: np.ndarray, position: Any) -> tuple[Any, Any]:
     """Return a spline's value at each lane's own position, and its slope per knot."""
     first, low, middle, high = own_weights(position, len(coefficients))
-    one, two = gather(coefficients, first), gather(coefficients, first + 1.0)
-    three, past = gather(coefficients, first + 2.0), position - first - 0.5
+    one, two = gather(coefficients, 0, first), gather(coefficients, 1, first)
+    three, past = gather(coefficients, 2, first), position - first - 0.5
     slope = where(abs(past - 0.5) < 0.501, (two - one) * (1.0 - past) + (three - two) * past, 0.0)
     return low * one + middle * two + high * three, slope
 
@@ -77,10 +77,10 @@ def own_spline(coefficients: np.ndarray, position: Any) -> tuple[Any, Any]:
 def add_own(scores: np.ndarray, start: int, knots: int, position: Any, lane: Any, value: Any) -> None:
     """Add `value` times the basis functions at each lane's own position to the rows of `scores` from `start` on."""
     first, low, middle, high = own_weights(position, knots)
-    place = (first + start) * WIDTH + lane
-    scatter_add(scores, place, value * low)
-    scatter_add(scores, place + WIDTH, value * middle)
-    scatter_add(scores, place + 2 * WIDTH, value * high)
+    place = first * WIDTH + lane
+    scatter_add(scores, start * WIDTH, place, value * low)
+    scatter_add(scores, (start + 1) * WIDTH, place, value * middle)
+    scatter_add(scores, (start + 2) * WIDTH, place, value * high)
 
 
 @inline

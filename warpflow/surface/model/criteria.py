@@ -28,7 +28,7 @@ _BEYOND = 3.0
 _CLOUDS = ((280.5, -32.9, 12.0), (302.8, -44.3, 7.0))
 #: In kpc. Between these distances a subsample favours far stars, about as fast as a real sample thins out.
 _NEAR, _FAR = 3.0, 8.0
-#: The kinds of star. One fit takes one kind, since each has its own selection function.
+#: The kinds of star. One fit takes either the first or some of the rest, as those have another selection function.
 KINDS = ("distance", "parallax", "fair_parallax", "poor_parallax")
 #: The reasons for which a star is not fitted, as the notes word them.
 LEFT_OUT = {
@@ -124,8 +124,9 @@ def _is_masked(stars: Stars, criteria: Criteria) -> np.ndarray:
 
 
 def _measured_radius(stars: Stars, inverse_distance: np.ndarray, sun: Sun) -> np.ndarray:
-    along = np.cos(np.radians(stars.l)) * np.cos(np.radians(stars.b)) / inverse_distance
-    return np.sqrt(inverse_distance**-2 - 2 * sun.distance * along + sun.distance**2)
+    distance = 1 / inverse_distance
+    along = np.cos(np.radians(stars.l)) * np.cos(np.radians(stars.b)) * distance
+    return np.sqrt(distance**2 - 2 * sun.distance * along + sun.distance**2)
 
 
 def _is_thinned_by_mass(columns: Columns, criteria: Criteria) -> np.ndarray | np.bool_:

@@ -82,7 +82,7 @@ class SightLine:
         a, b, a_slope, b_slope = (self.model.disc.knots.weights(self.r) @ self.model.quadrature.slopes).T
         # This is how fast the rough fit's surface, z = a y - b x, rises along the sight line.
         rise = a * toward[1] - b * toward[0] + (a_slope * y - b_slope * x) * (toward @ self.position) / self.r
-        step = self.model.quadrature.nodes.step * (self.distance + sightline.OFFSET)
+        step = self.model.quadrature.nodes.step_at(self.distance) * (self.distance + sightline.OFFSET)
         return sightline.THINNEST * step * np.hypot(toward[2] - rise, sightline.SLOPE_ERROR)
 
     def apparent_modulus(self) -> np.ndarray:

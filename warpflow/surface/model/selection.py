@@ -123,7 +123,7 @@ class ParallaxSelection(NamedTuple):
     def acceptance(self, cuts: Cuts, threshold: float, nodes: Nodes) -> np.ndarray:
         """Return the probability of passing the parallax's cuts and entering the subsample, as (node, magnitude)."""
         true = 1 / nodes.distances[:, None, None]
-        blur = np.hypot(self.errors, nodes.edge_blurs[:, None, None] * true)
+        blur = np.hypot(self.errors, nodes.edge_blur(1 / true) * true)
         low, high = (ndtr((limit - true) / blur) for limit in cuts.parallax_range(self.errors))
         if threshold == np.inf:
             return (high - low).mean(axis=1)

@@ -18,6 +18,8 @@ LEAST_DEPTH = math.log(NEAREST + OFFSET)
 STEP = 0.06
 #: For a thinner or a steeper disc, each step is split into at most this many.
 MOST_SUBSTEPS = 4
+#: In kpc. Steps in depth are short near the Sun, so none is made shorter than it is at this distance plus OFFSET.
+FINE_FROM = 8.0
 _STEPS = math.ceil((math.log(FARTHEST + OFFSET) - LEAST_DEPTH) / STEP)
 #: No integral over distance has more steps than this.
 MOST_STEPS = MOST_SUBSTEPS * _STEPS
@@ -40,20 +42,27 @@ class Nodes(NamedTuple):
 
     @property
     def step(self) -> float:
+        """The finest step in depth."""
         return STEP / self.substeps
+
+    def step_at(self, distance: np.ndarray) -> np.ndarray:
+        """Return the step in depth at some distances."""
+        return np.clip(self.step * FINE_FROM / (distance + OFFSET), self.step, STEP)
 
     @property
     def depths(self) -> np.ndarray:
-        return LEAST_DEPTH + self.step * (np.arange(_STEPS * self.substeps) + 0.5)
+        edges = LEAST_DEPTH + STEP * np.linspace(0, _STEPS, 100 * _STEPS + 1)
+        middles = np.exp((edges[1:] + edges[:-1]) / 2) - OFFSET
+        count = np.append(0, np.cumsum(np.diff(edges) / self.step_at(middles)))
+        return np.interp(np.arange(round(count[-1])) + 0.5, count, edges)
 
     @property
     def distances(self) -> np.ndarray:
         return np.exp(self.depths) - OFFSET
 
-    @property
-    def edge_blurs(self) -> np.ndarray:
-        """The width in ln(distance) by which a sharp cut is blurred at each node."""
-        return EDGE_BLUR * self.step * (1 + OFFSET / self.distances)
+    def edge_blur(self, distance: np.ndarray) -> np.ndarray:
+        """Return the width in ln(distance) by which a sharp cut is blurred at some distances."""
+        return EDGE_BLUR * self.step_at(distance) * (1 + OFFSET / distance)
 
 
 def depth_of(distance: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ from scipy.special import ndtr, ndtri, stdtr
 from warpflow.gaia.astrometry import sky_axes
 from warpflow.gaia.sun import sun_velocity, tip_axes
 from warpflow.surface.kernel.likelihood import Likelihood
-from warpflow.surface.model import sightline
 from warpflow.surface.model.distributions import DEGREES_OF_FREEDOM
 from warpflow.surface.model.likelihood import SightLine
 from warpflow.surface.model.model import Model
@@ -47,7 +46,7 @@ class DistancePrediction:
         )
         true, weights = Likelihood(model.with_tracer(soft_cut=SoftCut()), unmeasured).distance_posterior(vector)
         self._bias = model.tracer.soft_cut.bias(stars, model.tracer.cuts)
-        blur = sightline.EDGE_BLUR * model.quadrature.nodes.step * (1 + sightline.OFFSET / true)
+        blur = model.quadrature.nodes.edge_blur(true)
         self.own, self._true = self._on_scale(stars.inverse_distance), self._on_scale(1 / true)
         if stars.by_parallax:
             self._error = np.hypot(stars.parallax_error[:, None], blur / true)
