@@ -11,6 +11,7 @@ that cancel a false tilt wherever there are stars.
 """
 
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -21,7 +22,7 @@ from scipy.special import logsumexp, softmax
 from warpflow.surface.kernel.likelihood import Evaluation
 from warpflow.surface.model.disc import Disc
 from warpflow.surface.model.factors import Factors
-from warpflow.surface.model.fields import FIELD
+from warpflow.surface.model.fields import FIELD, WARP
 from warpflow.surface.model.model import Model
 from warpflow.surface.model.ripples import (
     HARMONICS,
@@ -63,6 +64,9 @@ _BREAK, _NO_BREAK = 2.0, 0.005
 _ALL_HARMONICS = np.append(HARMONICS, [1, 1])
 #: The candidates for the `prior_scale` of a spline of the selection function.
 _PRIOR_SCALES = np.geomspace(3e-4, 1, 25)
+#: The candidates for the share of its greatest roughness that the warp has.
+_ROUGHNESSES = np.geomspace(0.1, 1, 9)
+X = dict(learn=[1, 1])
 #: A factor of the selection function is kept if its ln(Bayes factor) is over this.
 _NEEDED = 1.0
 
@@ -205,5 +209,35 @@ def learn_ripple_prior(model: Model, point: Evaluation, information: np.ndarray,
             block, at_zero = block - absorbed @ block[free], at_zero - absorbed @ at_zero[free]
         fields.append(_learn_field(model.disc, block, at_zero, _AMPLITUDES[field]))
     covariance, overdispersion, measured = map(np.array, zip(*fields, strict=True))
-    covariance[0, N_WAVES:] += _break_covariance(model.disc, point.vector) / overdispersion[0]
-    return RipplePrior(covariance, overdispersion, measured)
+    return _with_warps_prior(model, point, information, RipplePrior(covariance, overdispersion, measured), lopsided)
+
+
+def _roughness(covariances: np.ndarray, information: np.ndarray, gradient: np.ndarray) -> float:
+    """Return the rms of _ROUGHNESSES, weighed by the evidence for the prior covariance that each gives."""
+    widened = np.eye(len(gradient)) + information @ covariances
+    fit = np.vecdot(covariances @ gradient, np.linalg.solve(widened, gradient))
+    return float(np.sqrt(softmax((fit - np.linalg.slogdet(widened)[1]) / 2) @ _ROUGHNESSES**2))
+
+
+def _with_warps_prior(
+    model: Model, point: Evaluation, information: np.ndarray, learnt: RipplePrior, lopsided: bool
+) -> RipplePrior:
+    """Hold the warp as smooth as the stars allow, but for any break. A freer spline would only follow their noise."""
+    prior = model.prior(learnt, lopsided)
+    solve = partial(cho_solve, cho_factor(information + prior.precision, check_finite=False), check_finite=False)
+    peak = point.vector + solve(point.gradient - prior.precision @ (point.vector - prior.mean))
+
+    def covariances(roughness: float) -> np.ndarray:
+        return np.kron(np.eye(2), model.warp_covariances(learnt._replace(warp_roughness=np.full(2, roughness))))
+
+    candidates, roughness, smoothed = np.stack([*map(covariances, _ROUGHNESSES)], axis=1), np.ones(2), peak.copy()
+    for at, own in enumerate(model.disc.indices(*WARP).reshape(2, -1)):
+        # Every other parameter is integrated out, and these splines' own prior is taken off.
+        precision = np.linalg.inv(solve(np.eye(model.size)[:, own])[own])
+        marginal, gradient = precision - prior.precision[np.ix_(own, own)], precision @ peak[own]
+        overdispersion = learnt.measured_overdispersion[at]
+        roughness[at] = _roughness(candidates[at], marginal / overdispersion, gradient / overdispersion) if X["learn"][at] else 1
+        smoothed[own] = np.linalg.solve(marginal + np.linalg.inv(covariances(roughness[at])[at]), gradient)
+    covariance = learnt.covariance.copy()
+    covariance[0, N_WAVES:] += _break_covariance(model.disc, smoothed) / learnt.overdispersion[0]
+    return learnt._replace(covariance=covariance, warp_roughness=roughness)

@@ -151,7 +151,9 @@ class Fitting:
     def _ripple_prior(self, model: Model, point: Evaluation, information: np.ndarray) -> RipplePrior:
         if self.like:
             # More stars under a narrower prior respond to a ripple just as the fewer stars did.
-            return RipplePrior(self.like.ripple_prior.covariance * self.like.stars / self.subsample.usable, np.ones(2))
+            like = self.like.ripple_prior
+            covariance = like.covariance * self.like.stars / self.subsample.usable
+            return RipplePrior(covariance, np.ones(2), warp_roughness=like.warp_roughness)
         return learn_ripple_prior(model, point, information)
 
     def _with_learnt_priors(self, model: Model, point: Evaluation, may_drop: bool) -> tuple[Model, np.ndarray]:

@@ -16,6 +16,7 @@ from warpflow.surface.kernel import splines, terms
 from warpflow.surface.kernel.layout import NODE, RECORD, ROW, WIDTH, Parameters, Scratch, put, row
 from warpflow.surface.kernel.terms import LN2, Place
 from warpflow.surface.model.distributions import OUTLIER_LATITUDE
+from warpflow.surface.model.extinction import saturation
 from warpflow.surface.model.factors import KNOT_DISTANCES, Factors
 from warpflow.surface.model.fields import DENSITY, FIELD, VELOCITY, WARP
 from warpflow.surface.model.selection import LEAST_MODULUS, MODULUS_KNOTS, MOST_MODULUS
@@ -80,6 +81,14 @@ def _density(star: np.ndarray, distance: Any, parameters: Parameters, scratch: S
 
 
 @inline
+def _dimming(extinction: Any, parameters: Parameters, record: np.ndarray) -> Any:
+    """Return `extinction.dimming`, and record its derivatives."""
+    put(record, RECORD.extinction, extinction)
+    put(record, RECORD.saturation, saturation(extinction))
+    return parameters.dust_scale * extinction + parameters.dust_saturation * row(record, RECORD.saturation)
+
+
+@inline
 def _log_brightness(
     star: np.ndarray, depth: Any, log_distance: Any, parameters: Parameters, scratch: Scratch, record: np.ndarray
 ) -> Any:
@@ -89,7 +98,7 @@ def _log_brightness(
     at = node * WIDTH + row(star, ROW.lane)
     extinction = gather(star, ROW.extinction * WIDTH, at)
     extinction += (position - node) * (gather(star, (ROW.extinction + 1) * WIDTH, at) - extinction)
-    unlimited = _MAGNITUDES_PER_LOG * log_distance + 10.0 + parameters.dust_scale * extinction
+    unlimited = _MAGNITUDES_PER_LOG * log_distance + 10.0 + _dimming(extinction, parameters, record)
     unlimited += row(scratch.fields, FIELD.modulus_offset) + row(star, ROW.magnitude_offset)
     # The modulus is held within the denominator's table. Otherwise the likelihood could grow without end, by putting
     # stars where only the numerator sees them.
@@ -100,7 +109,6 @@ def _log_brightness(
     position = splines.even_position((0.5 - 0.5 * sign) * row(star, ROW.magnitude) + sign * modulus, knots)
     value, slope = splines.own_spline(parameters.brightness, position)
     put(record, RECORD.selection_position, position)
-    put(record, RECORD.extinction, extinction)
     put(record, RECORD.by_modulus, where(abs(unlimited - modulus) > 0.0, 0.0, slope * (sign / knots.spacing)))
     return value
 
@@ -164,11 +172,10 @@ def _denominator_step(star: np.ndarray, at: int, parameters: Parameters, scratch
 
     extinction = row(star, ROW.extinction + first)
     extinction += node[NODE.past] * (row(star, ROW.extinction + first + 1) - extinction)
-    modulus = node[NODE.modulus] + parameters.dust_scale * extinction + row(scratch.fields, FIELD.modulus_offset)
+    modulus = node[NODE.modulus] + _dimming(extinction, parameters, record) + row(scratch.fields, FIELD.modulus_offset)
     position = splines.even_position(modulus + row(star, ROW.magnitude_offset), MODULUS_KNOTS)
     log_selection, slope = splines.own_spline(parameters.selection[at], position)
     put(record, RECORD.selection_position, position)
-    put(record, RECORD.extinction, extinction)
     put(record, RECORD.by_modulus, slope * (1 / MODULUS_KNOTS.spacing))
 
     common = row(scratch.fields, FIELD.log_density) + (log_selection + node[NODE.log_volume])

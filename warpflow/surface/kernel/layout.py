@@ -54,7 +54,9 @@ Record = namedtuple("Record", [
     # These are the step's parts of the integral.
     "disc", "outliers",
     # These say where the step lies: among the radial knots, in azimuth, in depth, and among the selection's knots.
-    "radial_position", "sin", "cos", "depth", "selection_position", "extinction",
+    "radial_position", "sin", "cos", "depth", "selection_position",
+    # These are the map's extinction there, and its `extinction.saturation`.
+    "extinction", "saturation",
     # These are derivatives of ln(disc). The first is also that of ln(outliers).
     "by_modulus", "by_ripple_height", "by_ripple_velocity", "by_cusp", "by_tails",
     # The derivatives of ln(disc) by the fields start here, in the order of FIELD.
@@ -85,6 +87,7 @@ class Parameters(NamedTuple):
     slopes: np.ndarray
     profile: Profile
     dust_scale: float
+    dust_saturation: float
     #: See `selection.Splines` and `selection.SelectionTable`.
     brightness_knots: EvenKnots
     brightness: np.ndarray

@@ -114,6 +114,7 @@ class Likelihood:
             slopes=single(model.quadrature.slopes),
             profile=height_profile(scalars),
             dust_scale=float(scalars.dust_scale),
+            dust_saturation=float(scalars.dust_saturation),
             brightness_knots=selection.knots,
             brightness=single(splines.brightness),
             completeness_knots=selection.magnitude_knots,

@@ -51,6 +51,7 @@ def _add_step(
     add(scores, scalars + SCALAR.cusp, disc * row(record, RECORD.by_cusp))
     add(scores, scalars + SCALAR.tails, disc * row(record, RECORD.by_tails))
     add(scores, scalars + SCALAR.dust_scale, by_modulus * row(record, RECORD.extinction))
+    add(scores, scalars + SCALAR.dust_saturation, by_modulus * row(record, RECORD.saturation))
     first, stop = splines.shared_weights(row(record, RECORD.radial_position), knots, weights)
     for knot in range(first, stop):
         weight, at = row(weights, knot), knot * N_FIELDS

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from warpflow.surface.model.fields import FIELDS, N_FIELDS, N_SCALARS, SCALARS, STREAMING, Scalars
+from warpflow.surface.model.fields import FIELDS, N_FIELDS, N_SCALARS, SCALARS, STREAMING, Fields, Scalars
 from warpflow.surface.model.splines import RadialKnots, difference_precision
 
 #: In km/s: the prior width of the streaming beyond its limit.
@@ -77,6 +77,11 @@ class Disc(NamedTuple):
         # Compressed knots stand for longer stretches of the disc, so their differences may be larger.
         rms = roughness * self.knots.spacing ** (order - 0.5) * np.where(self.knots.are_even(order + 1), 1, 2)
         return difference_precision(self.knots.size, order, rms) + np.eye(self.knots.size) / width**2
+
+    def warp_covariance(self, field: int, share: float) -> np.ndarray:
+        """Return the prior covariance of one of the warp's splines, if it has a share of its greatest roughness."""
+        own = Fields(**FIELDS)[field]
+        return np.linalg.inv(self.spline_precision(own.width, own.order, share * own.roughness))
 
     def prior_precision(self) -> np.ndarray:
         """Return the precision matrix of the prior. It is weak, in that a quadratic warp costs almost nothing."""

@@ -1,10 +1,11 @@
 """The extinction that a fit assumes, tabulated over the sky and along each sight line. The fit finds its scale."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from warpflow.compiled.formulas import formula
 from warpflow.compiled.options import kernel
 from warpflow.gaia.dust import DustMap
 from warpflow.gaia.dust.analytic import builtin_dust
@@ -19,6 +20,23 @@ _PER_A_V = 0.8
 PER_COLOUR = 1.9
 #: In degrees: the spacing at which a given map is tabulated.
 MAP_STEP = 0.5
+#: In magnitudes of the map's A_G: where saturation leaves it as it is, and over what range saturation sets in.
+_TYPICAL, _SATURATING = 1.5, 3.0
+
+
+@formula
+def saturation(a_g: Any) -> Any:
+    """Return the change in a map's extinction for each unit of `dust_saturation`."""
+    return a_g * (_TYPICAL - a_g) / (a_g + _SATURATING)
+
+
+def dimming(a_g: np.ndarray, scalars: Any) -> np.ndarray:
+    """Return by how much a map's extinction dims the stars that are seen.
+
+    That grows more slowly than the map's own value. G is so wide a band that reddened light loses less of it, and the
+    stars that are seen through much dust are those behind holes which the map is too coarse to show.
+    """
+    return scalars.dust_scale * a_g + scalars.dust_saturation * saturation(a_g)
 
 
 class Extinction(NamedTuple):

@@ -77,8 +77,9 @@ SCALARS = {
     # These two shape the profile of heights; see `distributions.py`.
     "cusp": Parameter("", mean=0, width=2, step_scale=0.5),
     "tails": Parameter("", mean=-3, width=1.5, step_scale=0.4),
-    # This is the true extinction over that of the dust map.
+    # These two turn the dust map's extinction into the stars'; see `extinction.dimming`.
     "dust_scale": Parameter("", mean=1, width=0.5, step_scale=0.1),
+    "dust_saturation": Parameter("", mean=0, width=0.5, step_scale=0.15),
 }
 FIELDS = WARP_FIELDS | VELOCITY_FIELDS | DENSITY_FIELDS
 

@@ -25,6 +25,7 @@ from warpflow.surface.model.distributions import (
     log_profile,
     skewed,
 )
+from warpflow.surface.model.extinction import dimming
 from warpflow.surface.model.factors import KNOT_DISTANCES
 from warpflow.surface.model.fields import Fields
 from warpflow.surface.model.model import Model
@@ -88,7 +89,7 @@ class SightLine:
     def apparent_modulus(self) -> np.ndarray:
         """Return the apparent magnitude less the absolute one, with the sight line's offset in magnitude."""
         star = self.star.take(np.zeros(len(self.distance), int))
-        extinction = self.scalars.dust_scale * self.model.tracer.extinction.at(star, self.distance)
+        extinction = dimming(self.model.tracer.extinction.at(star, self.distance), self.scalars)
         return (
             sightline.distance_modulus(self.distance) + extinction + self.fields.modulus_offset + self.magnitude_offset
         )

@@ -145,13 +145,16 @@ class Model:
         precision, indices = np.zeros((self.size, self.size)), self.ripples(np.arange(self.size)).swapaxes(1, 2)
         precision[: self.smooth_size, : self.smooth_size] = self.smooth_prior.precision
         precision[indices[..., None], indices[..., None, :]] = np.linalg.inv(covariance)
+        for rows, own in zip(disc.indices(*WARP), np.repeat(self.warp_covariances(learnt), 2, axis=0), strict=True):
+            precision[np.ix_(rows, rows)] = np.linalg.inv(own)
+        return Prior(self.prior_mean(), precision, self.step_scales())
 
+    def warp_covariances(self, learnt: RipplePrior) -> np.ndarray:
+        """Return the prior covariance of each of the warp's two slopes, and that of each of its two rates."""
+        disc, radius = self.disc, np.maximum(self.disc.knots.places, 1.0)
+        smooth = map(disc.warp_covariance, (FIELD.a, FIELD.a_rate), learnt.warp_roughness)
         # The ripples' first harmonic widens the warp's prior. A ring's rates are its vertical velocities less its
         # rotation over its heights, so they take a share of both.
-        radius = np.maximum(disc.knots.places, 1.0)
         height, velocity = learnt.covariance[:, -1] / np.outer(radius, radius)
         omega = disc.table(disc.prior_mean())[:, FIELD.rotation] / radius
-        added = [height] * 2 + [velocity + np.outer(omega, omega) * height] * 2
-        for rows, more in zip(disc.indices(*WARP), added, strict=True):
-            precision[np.ix_(rows, rows)] = np.linalg.inv(np.linalg.inv(precision[np.ix_(rows, rows)]) + more)
-        return Prior(self.prior_mean(), precision, self.step_scales())
+        return np.add([*smooth], [height, velocity + np.outer(omega, omega) * height])

@@ -46,6 +46,8 @@ class RipplePrior(NamedTuple):
     overdispersion: np.ndarray
     #: The same, but 1 where the stars cannot show it.
     measured_overdispersion: np.ndarray = np.ones(2)
+    #: The share of their greatest roughness that the stars call for, in the warp's slopes and in its rates.
+    warp_roughness: np.ndarray = np.ones(2)
 
     def or_wider(self, other: "RipplePrior") -> "RipplePrior":
         """Return, for heights and for velocities, whichever of two priors has the greater overdispersion."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from warpflow.surface.model.extinction import dimming
 from warpflow.surface.model.fields import N_SCALARS, SCALAR
 from warpflow.surface.model.ripples import N_WAVES, waves
 from warpflow.surface.model.stars import Stars
@@ -41,5 +42,8 @@ def sky_picture(stars: Stars, value_toward: Callable[[Stars], Any]) -> tuple[lis
 def map_dust(posterior: Posterior, stars: Stars) -> FittedDust:
     extinction, at = posterior.model.tracer.extinction, posterior.model.disc.size - N_SCALARS + SCALAR.dust_scale
     scale, error = posterior.vector[at], np.sqrt(posterior.solve(np.eye(1, len(posterior.vector), at)[0])[at])
-    l, b, a_g = sky_picture(stars, lambda grid: scale * extinction.at(grid, np.full(grid.count, _DUST_DISTANCE)))
+    scalars = posterior.model.disc.scalars(posterior.vector)
+    l, b, a_g = sky_picture(
+        stars, lambda grid: dimming(extinction.at(grid, np.full(grid.count, _DUST_DISTANCE)), scalars)
+    )
     return FittedDust(extinction.source, float(scale), float(error), l, b, _DUST_DISTANCE, a_g)

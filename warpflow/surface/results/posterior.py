@@ -7,11 +7,11 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from warpflow.surface.inference.evidence import learn_ripple_prior
 from warpflow.surface.inference.outcome import Optimum
-from warpflow.surface.model.fields import FIELD, WARP
+from warpflow.surface.model.fields import FIELD
 from warpflow.surface.model.ripples import LOPSIDED, MEAN_SQUARES, N_WAVES
 
 #: The smoothness of these reported fields is taken on trust. Every other prior adds to the quoted errors.
-_REPORTED = (*WARP, FIELD.rotation, FIELD.log_thickness)
+_REPORTED = (FIELD.rotation, FIELD.log_thickness)
 
 
 class Posterior:

@@ -4,6 +4,7 @@ import numpy as np
 
 from warpflow.notes import Note
 from warpflow.surface.model.cuts import Cuts
+from warpflow.surface.model.extinction import dimming
 from warpflow.surface.model.selection import MODULUS_KNOTS, ParallaxSelection
 from warpflow.surface.model.sightline import distance_modulus
 from warpflow.surface.model.stars import Stars
@@ -82,9 +83,9 @@ def fitted_selection(posterior: Posterior, cuts: Cuts, stars: Stars) -> FittedSe
     """Tabulate the selection function over the range of some of the fitted stars."""
     model, distance = posterior.model, stars.rough_distance
     extinction = model.tracer.extinction.at(stars, distance)
-    dimming = model.disc.scalars(posterior.vector).dust_scale * extinction + cuts.magnitude_offset(stars)
+    fainter = dimming(extinction, model.disc.scalars(posterior.vector)) + cuts.magnitude_offset(stars)
     of_stars = {
-        "modulus": distance_modulus(distance) + dimming,
+        "modulus": distance_modulus(distance) + fainter,
         "extinction": extinction,
         "height": distance * np.abs(np.sin(np.radians(stars.b))),
     }
