@@ -9,6 +9,7 @@ from discs import moving_disc, seen
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
+from scipy.stats import norm
 
 from warpflow.gaia.sun import Sun
 from warpflow.surface.inference.start import first_guess
@@ -19,10 +20,11 @@ from warpflow.surface.model.cuts import Cuts, Place
 from warpflow.surface.model.disc import Disc
 from warpflow.surface.model.distributions import BLUNDER_DENSITY, height_profile, log_profile
 from warpflow.surface.model.extinction import builtin_extinction
-from warpflow.surface.model.fields import FIELD, N_FIELDS, N_SCALARS, Scalars
+from warpflow.surface.model.fields import FIELD, N_FIELDS, N_SCALARS, SCALAR, Scalars
 from warpflow.surface.model.likelihood import log_likelihood
 from warpflow.surface.model.magnitude_offset import PIXELS, MagnitudeOffset
 from warpflow.surface.model.model import Model
+from warpflow.surface.model.sightline import OFFSET, Nodes
 from warpflow.surface.model.soft_cut import SoftCut
 from warpflow.surface.model.splines import LongitudeKnots, RadialKnots, basis
 from warpflow.surface.model.stars import Stars
@@ -64,6 +66,7 @@ def somewhere(kind):
     vector[: model.smooth_size] = model.start(first_guess(DISC, stars, SUN))
     DISC.table(vector)[:] += 0.1 * generator.normal(size=N_FIELDS) * scales[:N_FIELDS]
     vector += 0.05 * scales * generator.normal(size=len(vector))
+    vector[DISC.size - N_SCALARS + SCALAR.dust_saturation] = 0.6
     return model.resolving(vector, CRITERIA.radius, stars.count), stars, vector, generator
 
 
@@ -81,6 +84,20 @@ def test_the_kernel_gives_the_plain_models_likelihood(kind):
         limits = model.tracer.cuts.limits | {"absolute_height": (0, np.inf)}
         model = model.with_tracer(cuts=replace(model.tracer.cuts, limits=limits))
     assert differences_from_the_plain_likelihood(model, stars, vector).max() < 0.02
+
+
+def test_finer_steps_far_from_the_sun_give_the_plain_models_likelihood_too():
+    model, stars, vector, _ = somewhere("distances")
+    finest = model.with_finer_integrals().with_finer_integrals()
+    assert differences_from_the_plain_likelihood(finest, stars, vector).max() < 0.02
+
+
+@pytest.mark.parametrize("substeps", range(1, 5))
+@pytest.mark.parametrize("middle", [1.5, 4, 7, 15])
+def test_the_nodes_integrate_a_gaussian_at_any_distance(substeps, middle):
+    nodes = Nodes(substeps)
+    lengths = nodes.step_at(nodes.distances) * (nodes.distances + OFFSET)
+    assert lengths @ norm.pdf(nodes.distances, middle, 0.15 * middle) == pytest.approx(1, abs=1e-3)
 
 
 @pytest.mark.parametrize("cut", [SoftCut("distance", 4, 0.12), SoftCut("cylindrical_radius", 10, 0.04)])
@@ -188,7 +205,7 @@ def test_stars_dimmed_past_the_tables_cannot_raise_the_likelihood_without_end():
 
 @given(st.floats(-4, 4), st.floats(-5, -2))
 def test_the_heights_profile_has_an_area_and_an_rms_of_one(cusp, tails):
-    profile, height = height_profile(Scalars(cusp, tails, 1)), np.linspace(-25, 25, 20_001)
+    profile, height = height_profile(Scalars(cusp, tails, 1, 0)), np.linspace(-25, 25, 20_001)
     density = np.exp(profile.log_peak + log_profile(profile.stretch * height, profile.cusp, profile.tails))
     np.testing.assert_allclose(np.trapezoid([density, density * height**2], height), 1, atol=0.02)
 

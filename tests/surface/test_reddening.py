@@ -59,6 +59,23 @@ def test_luminous_stars_that_are_redder_do_not_pass_for_distant_dust(generator):
     assert abs(by_distance[1]) < by_distance[0] / 3, by_distance
 
 
+def test_an_outer_disc_that_is_bluer_does_not_hide_its_dust(generator):
+    def extinction_and_radius(l, b, distance):
+        # The dust is a layer 0.1 kpc thick, so the stars above it show their own colours.
+        l, b, fading = np.radians(l), np.radians(b), 1 + 30 * abs(np.sin(np.radians(b)))
+        a_g = (1.5 + np.sin(l)) * -np.expm1(-distance * fading / 3) / fading
+        return a_g, np.sqrt(distance**2 - 17 * distance * np.cos(l) * np.cos(b) + 8.5**2)
+
+    stars = seen(moving_disc(generator, 30_000, thickness=0.4), generator, 0.05)
+    a_g, radius = extinction_and_radius(stars["l"], stars["b"], stars["distance"])
+    subsample = subsample_of(stars.assign(bp_rp=generator.normal(1.4, 0.05, 30_000) - 0.025 * radius + a_g / 1.9))
+    fitted = subsample.first()[0]
+    true, radius = extinction_and_radius(fitted.l, fitted.b, fitted.rough_distance)
+    learnt = reddening_of(fitted, subsample.criteria.cuts).extinction.at(fitted, fitted.rough_distance)
+    naive, ours = (np.polyfit(radius, each - true, 1)[0] for each in (1.9 * fitted.colour, learnt))
+    assert abs(ours) < abs(naive) / 3, (naive, ours)
+
+
 def test_a_standard_candles_errors_are_not_taken_for_a_trend_of_its_colour(generator):
     stars = reddened(generator, generator.normal(1, 0.1, 60_000), generator.normal(0.5, 0.2, 60_000))
     subsample = subsample_of(stars)

@@ -4,17 +4,21 @@ import json
 
 import numpy as np
 import pytest
-from discs import moving_disc, seen
+from discs import RADIUS, moving_disc, seen, truth
 from fits import optimum_of
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import multivariate_normal
 
 import warpflow
 from warpflow.config.analysis import SystematicSettings
+from warpflow.surface.inference.evidence import _ROUGHNESSES, _roughness
+from warpflow.surface.inference.outcome import Solution
 from warpflow.surface.model.disc import Disc
 from warpflow.surface.model.extinction import builtin_extinction
-from warpflow.surface.model.fields import FIELD, N_FIELDS, WARP
+from warpflow.surface.model.fields import FIELD, N_FIELDS, N_SCALARS, SCALAR, WARP
 from warpflow.surface.model.stars import measured_stars
+from warpflow.surface.results.fitted_model import FittedModel
 from warpflow.surface.results.posterior import Posterior
 from warpflow.surface.results.quantities import RingState, ring_quantities, with_jacobian
 from warpflow.surface.results.summary import summarise
@@ -71,12 +75,41 @@ def test_overdispersed_motions_widen_the_errors_of_the_motions_alone(optimum):
     assert [wide.precession, wide.v_phi] == pytest.approx([3 * usual.precession, 3 * usual.v_phi], rel=0.1)
 
 
-def test_the_quoted_errors_hold_the_noise_and_every_prior_but_the_smoothness_of_what_is_reported(optimum):
+def test_the_quoted_errors_hold_the_noise_and_every_prior_but_the_smoothness_of_the_thickness(optimum):
     model, posterior = optimum.model, Posterior(optimum, lopsided=False)
     design = np.zeros((7, model.size))
-    design[:, : model.disc.size] = model.disc.design_matrix(np.arange(9.5, 16))[:, FIELD.a]
+    design[:, : model.disc.size] = model.disc.design_matrix(np.arange(9.5, 16))[:, FIELD.log_thickness]
     noise, quoted, whole = (np.diag(each) for each in posterior.covariances(design))
     assert (noise < quoted).all() and (quoted < whole).all()
+
+
+def test_the_warps_roughness_is_weighed_by_the_density_of_its_measurements():
+    generator = np.random.default_rng(2)
+    root, shape = generator.normal(size=(2, 6, 6))
+    information, covariances = 30 * root @ root.T, _ROUGHNESSES[:, None, None] ** 2 * (shape @ shape.T)
+    measured = generator.multivariate_normal(np.zeros(6), covariances[3] + np.linalg.inv(information))
+    evidence = [multivariate_normal(cov=each + np.linalg.inv(information)).pdf(measured) for each in covariances]
+    expected = np.average(_ROUGHNESSES**2, weights=evidence) ** 0.5
+    assert _roughness(covariances, information, information @ measured) == pytest.approx(expected)
+
+
+def test_a_smooth_warp_is_held_smooth_and_a_wavy_one_is_followed(optimum):
+    generator = np.random.default_rng(4)
+    true = moving_disc(generator, 6_000)
+    true["z"] += true["y"] * np.radians(0.6) * np.sin(1.3 * np.hypot(true["x"], true["y"]))
+    wavy = optimum_of(seen(true, generator, 0.06, motions=False))
+    assert optimum.ripple_prior.warp_roughness < 0.35 < 0.7 < wavy.ripple_prior.warp_roughness
+    tilt = np.array([ring.values.tilt for ring in summarise(wavy, checked=False).rings])
+    assert abs(tilt - truth()["tilt"] - 0.6 * np.sin(1.3 * RADIUS))[1:].max() < 0.3
+
+
+def test_a_fit_that_was_stored_before_dust_could_saturate_has_no_saturation(optimum):
+    fit, at = summarise(optimum, checked=False), optimum.model.disc.size - N_SCALARS + SCALAR.dust_saturation
+    expected = np.where(np.arange(optimum.model.size) == at, 0, fit.fitted.vector)
+    earlier = fit.fitted._replace(vector=np.delete(expected, at))
+    np.testing.assert_array_equal(FittedModel.from_arrays(earlier.as_arrays()).vector, expected)
+    plain = fit.solution._replace(vector=expected[:at]).as_plain()
+    np.testing.assert_array_equal(Solution.from_plain(plain).vector, expected[: at + 1])
 
 
 def test_ripples_that_stand_still_widen_the_prior_of_the_rates(optimum):

@@ -260,3 +260,12 @@ def test_a_small_sample_keeps_errors_of_twice_the_default_limit_but_a_limit_that
     for more in (Counter(parallax=150_000), Counter(fair_parallax=8_000)):
         assert greatest_error(small._replace(counts=small.counts + more)) <= 0.05
     assert greatest_error(subsample_of(stars, max_parallax_error=0.06)) == pytest.approx(0.06, abs=0.001)
+
+
+@pytest.mark.parametrize(("scale", "greatest_error"), [(1, 0.1), (3.5, 0.05)])
+def test_only_a_gentle_warp_is_fitted_with_the_poorer_parallaxes(generator, scale, greatest_error):
+    true = moving_disc(generator, 12_000, scale=scale)
+    stars, error = seen(true, generator, parallax_error=1e-9), 0.01 + generator.exponential(0.04, 12_000)
+    stars["parallax"] += generator.normal(0, error)
+    fitted = optimum_of(stars.assign(parallax_error=("star", error))).subsample.first()[0]
+    assert fitted.parallax_error.max() == pytest.approx(greatest_error, abs=0.002)

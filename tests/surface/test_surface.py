@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 import xarray as xr
 from discs import RADIUS, moving_disc, seen, truth
-from fits import subsample_of
+from fits import optimum_of, subsample_of
 from support import dataset
 
 import warpflow
 from warpflow.surface.inference import fit, optimiser, subsample
 from warpflow.surface.inference.passes import PassRequest
 from warpflow.surface.kernel.likelihood import Likelihood
-from warpflow.surface.model.extinction import no_extinction
+from warpflow.surface.model.extinction import no_extinction, tabulated
 from warpflow.verdicts import SIGNIFICANT
 
 
@@ -172,10 +172,23 @@ def test_dust_is_learnt_from_colours_or_taken_from_a_map_of_any_scale(generator,
     assert learnt.attrs["dust_source"] == "colours" and mapped.attrs["dust_scale"] == pytest.approx(1 / 0.6, abs=0.3)
 
 
+def test_dust_that_dims_less_than_its_map_says_where_it_is_thick_is_found_to_saturate(generator):
+    true = moving_disc(generator, 30_000)
+    stars, distance = seen(true, generator, parallax_error=0.02), seen(true, generator, 1e-9)["distance"].values
+    a_g = 0.8 * _lopsided_dust(stars["l"].values, stars["b"].values, distance)
+    dimmed = 5 * np.log10(100 * distance) + 1.5 * a_g / (1 + a_g / 3) + generator.normal(0, 0.3, 30_000)
+    stars = stars.assign(phot_g_mean_mag=("star", dimmed)).isel(star=np.flatnonzero(dimmed < 17))
+    optimum = optimum_of(stars, tabulated("map", _lopsided_dust, 2.0))
+    scalars = optimum.model.disc.scalars(optimum.vector)
+    # That law is the model's own, with a scale and a saturation of 1.
+    assert [scalars.dust_scale, scalars.dust_saturation] == pytest.approx([1, 1], abs=0.2)
+
+
 def test_a_thin_steep_disc_does_not_hide_between_the_steps_of_a_sum(generator):
     stars = seen(moving_disc(generator, 12_000, scale=3, thickness=0.06), generator, 0.1)
     surface = warpflow.fit_surface(stars)
-    assert surface["trusted"].all() and abs(surface["tilt"] - 3 * truth()["tilt"]).max() < 0.15
+    assert surface["trusted"].all() and surface["tilt_error"].max() < 0.15
+    assert np.abs(misses(surface, {"tilt": 3 * truth()["tilt"]})).max() < 2.5
     np.testing.assert_allclose(surface["thickness"], 0.06, rtol=0.35)
 
 

@@ -39,7 +39,7 @@ from warpflow.surface.results.summary import summarise
 from warpflow.surface.results.surface_fit import MODELS, SurfaceFit, ring_columns
 
 #: Raise this when a change alters the fits, so that stored ones are made again.
-REVISION = 8
+REVISION = 9
 #: One core's time for a star: to subsample it, to fit it in memory, and in one pass. And a fit's passes, in whole ones.
 _SUBSAMPLE_SECONDS, _FIT_SECONDS, _PASS_SECONDS, _USUAL_PASSES = 0.6e-6, 60e-6, 4e-6, 4
 #: A fit with its maps and its posterior.

@@ -1,4 +1,4 @@
-"""The priors that are learnt from the stars: those of the ripples and of the selection function.
+"""The priors that are learnt from the stars: those of the ripples, of the warp and of the selection function.
 
 Each candidate prior is weighed by its evidence, which is the likelihood with the parameters integrated out (MacKay
 1992, Neural Computation 4, 415). The likelihood is taken as Gaussian, and the learnt prior is the weighted mean.
@@ -11,7 +11,6 @@ that cancel a false tilt wherever there are stars.
 """
 
 from dataclasses import replace
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -22,8 +21,8 @@ from scipy.special import logsumexp, softmax
 from warpflow.surface.kernel.likelihood import Evaluation
 from warpflow.surface.model.disc import Disc
 from warpflow.surface.model.factors import Factors
-from warpflow.surface.model.fields import FIELD, WARP
-from warpflow.surface.model.model import Model
+from warpflow.surface.model.fields import FIELD
+from warpflow.surface.model.model import Model, Prior
 from warpflow.surface.model.ripples import (
     HARMONICS,
     LOPSIDED,
@@ -66,7 +65,6 @@ _ALL_HARMONICS = np.append(HARMONICS, [1, 1])
 _PRIOR_SCALES = np.geomspace(3e-4, 1, 25)
 #: The candidates for the share of its greatest roughness that the warp has.
 _ROUGHNESSES = np.geomspace(0.1, 1, 9)
-X = dict(learn=[1, 1])
 #: A factor of the selection function is kept if its ln(Bayes factor) is over this.
 _NEEDED = 1.0
 
@@ -75,6 +73,18 @@ def _smooth_gradient(model: Model, point: Evaluation) -> np.ndarray:
     """Return the log posterior's gradient by every parameter but the ripples."""
     prior = model.smooth_prior
     return point.gradient[: model.smooth_size] - prior.precision @ (point.vector[: model.smooth_size] - prior.mean)
+
+
+def _marginal(prior: Prior, point: Evaluation, information: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return ln L's curvature and its gradient at zero for some parameters, with every other one integrated out.
+
+    Their own prior, which must have a mean of zero and be independent of the others', is left out.
+    """
+    gradient = point.gradient - prior.precision @ (point.vector - prior.mean)
+    right = np.column_stack([gradient, np.arange(len(gradient))[:, None] == own])
+    solved = cho_solve(cho_factor(information + prior.precision, check_finite=False), right, check_finite=False)[own]
+    precision = np.linalg.inv(solved[:, 1:])
+    return precision - prior.precision[np.ix_(own, own)], precision @ (point.vector[own] + solved[:, 0])
 
 
 def _log_evidence(information: np.ndarray, gradient: np.ndarray, widest: np.ndarray) -> np.ndarray:
@@ -100,17 +110,9 @@ def learn_selection_priors(
     if not learnt:
         return model, indices
 
-    # Every other parameter is integrated out, and these splines' own priors are taken off.
-    prior, own = model.prior(ripple_prior), np.concatenate([blocks[at] for at in learnt])
-    right = np.column_stack(
-        [point.gradient - prior.precision @ (point.vector - prior.mean), np.eye(model.size)[:, own]]
-    )
-    solved = cho_solve(cho_factor(point.information + prior.precision, check_finite=False), right, check_finite=False)[
-        own
-    ]
-    precision, overdispersion = np.linalg.inv(solved[:, 1:]), ripple_prior.measured_overdispersion[0]
-    gradient = precision @ (point.vector[own] + solved[:, 0]) / overdispersion
-    information = (precision - block_diag(*(splines[at].prior_precision() for at in learnt))) / overdispersion
+    own, overdispersion = np.concatenate([blocks[at] for at in learnt]), ripple_prior.measured_overdispersion[0]
+    of_splines = _marginal(model.prior(ripple_prior), point, point.information, own)
+    information, gradient = (each / overdispersion for each in of_splines)
 
     # The splines can stand in for each other, so each is judged in turn with the others integrated out.
     widest = {at: replace(splines[at], prior_scale=1.0).prior_precision() for at in learnt}
@@ -143,13 +145,13 @@ def _spectrum(index: float) -> np.ndarray:
     return variance / (variance[:N_WAVES] @ MEAN_SQUARES)
 
 
-def _break_covariance(disc: Disc, vector: np.ndarray) -> np.ndarray:
-    """Return the covariance of the heights by which a warp may depart from a smooth one.
+def _break_covariance(disc: Disc, slopes: np.ndarray) -> np.ndarray:
+    """Return the covariance of the heights by which a warp may depart from a smooth one, given its a and b.
 
     Where the stars have bent the spline against its prior, as at a break in the disc, the true bend is sharper still.
     """
-    knots, table = disc.knots, disc.table(vector)
-    differences = np.abs(np.diff(table[:, FIELD.a] + 1j * table[:, FIELD.b], 3)) * knots.are_even(4)
+    knots = disc.knots
+    differences = np.hypot(*np.diff(slopes, 3)) * knots.are_even(4)
     square = np.convolve(differences**2, np.full(4, 0.25))
     amplitude = _BREAK * knots.places * square**1.5 / (square + _NO_BREAK**2)
     return np.outer(amplitude, amplitude) * _radial_covariance(disc, (np.inf, np.inf), knots.spacing)
@@ -223,21 +225,16 @@ def _with_warps_prior(
     model: Model, point: Evaluation, information: np.ndarray, learnt: RipplePrior, lopsided: bool
 ) -> RipplePrior:
     """Hold the warp as smooth as the stars allow, but for any break. A freer spline would only follow their noise."""
-    prior = model.prior(learnt, lopsided)
-    solve = partial(cho_solve, cho_factor(information + prior.precision, check_finite=False), check_finite=False)
-    peak = point.vector + solve(point.gradient - prior.precision @ (point.vector - prior.mean))
+    prior, own = model.prior(learnt, lopsided), model.disc.indices(FIELD.a, FIELD.b).ravel()
+    marginal, gradient = _marginal(prior, point, information, own)
 
-    def covariances(roughness: float) -> np.ndarray:
-        return np.kron(np.eye(2), model.warp_covariances(learnt._replace(warp_roughness=np.full(2, roughness))))
+    def covariance_of(roughness: float) -> np.ndarray:
+        return np.kron(np.eye(2), model.warp_covariances(learnt._replace(warp_roughness=roughness))[0])
 
-    candidates, roughness, smoothed = np.stack([*map(covariances, _ROUGHNESSES)], axis=1), np.ones(2), peak.copy()
-    for at, own in enumerate(model.disc.indices(*WARP).reshape(2, -1)):
-        # Every other parameter is integrated out, and these splines' own prior is taken off.
-        precision = np.linalg.inv(solve(np.eye(model.size)[:, own])[own])
-        marginal, gradient = precision - prior.precision[np.ix_(own, own)], precision @ peak[own]
-        overdispersion = learnt.measured_overdispersion[at]
-        roughness[at] = _roughness(candidates[at], marginal / overdispersion, gradient / overdispersion) if X["learn"][at] else 1
-        smoothed[own] = np.linalg.solve(marginal + np.linalg.inv(covariances(roughness[at])[at]), gradient)
+    candidates, overdispersion = np.array([*map(covariance_of, _ROUGHNESSES)]), learnt.measured_overdispersion[0]
+    roughness = _roughness(candidates, marginal / overdispersion, gradient / overdispersion)
+    # The break is judged on the smoothed warp, or noise would pass for one.
+    slopes = np.linalg.solve(marginal + np.linalg.inv(covariance_of(roughness)), gradient).reshape(2, -1)
     covariance = learnt.covariance.copy()
-    covariance[0, N_WAVES:] += _break_covariance(model.disc, smoothed) / learnt.overdispersion[0]
+    covariance[0, N_WAVES:] += _break_covariance(model.disc, slopes) / learnt.overdispersion[0]
     return learnt._replace(covariance=covariance, warp_roughness=roughness)

@@ -61,7 +61,7 @@ class Solution(NamedTuple):
             "vector": self.vector.tolist(),
         }
         return plain | {
-            "ripples": [part.tolist() for part in self.ripple_prior],
+            "ripples": [np.asarray(part).tolist() for part in self.ripple_prior],
             "stars": self.stars,
             "factor_scales": self.factor_scales,
             "kinds": list(self.kinds),
@@ -70,10 +70,11 @@ class Solution(NamedTuple):
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Solution":
         disc = Disc(RadialKnots(*plain["knots"]), plain["rim"], plain["calm"])
+        arrays: list[Any] = [np.array(part) for part in plain["ripples"]]
         return cls(
             disc,
-            np.array(plain["vector"]),
-            RipplePrior(*map(np.array, plain["ripples"])),
+            disc.completed(np.array(plain["vector"]), disc.size - len(plain["vector"])),
+            RipplePrior(*arrays),
             plain["stars"],
             plain["factor_scales"],
             tuple(plain["kinds"]),

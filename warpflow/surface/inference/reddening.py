@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from warpflow.gaia.sun import Sun
 from warpflow.surface.inference.edges import sharp_upper_edge
 from warpflow.surface.inference.tomography import DustDensity
 from warpflow.surface.kernel.likelihood import Likelihood
@@ -34,6 +35,9 @@ _MOST_ROUNDS, _SETTLED = 10, 0.008
 #: The intrinsic colour is a spline on these knots in the reddening-free absolute magnitude. Its first and second
 #: differences have these prior widths, and this many stars are enough to fit it.
 _LUMINOSITY_KNOTS, _COLOUR_WIDTHS, _COLOUR_STARS = EvenKnots.spanning(-10, 6, 0.5), (0.4, 0.02), 25_000
+#: It is also linear in radius up to this many kpc. A gradient steeper than this, in magnitudes per kpc, is more than
+#: metallicity gives, and would only be cancelling false dust.
+_GRADIENT_END, _STEEPEST_GRADIENT = 18.0, 0.04
 #: A tracer is a standard candle if nine in ten of its stars lie within this range of that magnitude.
 _CANDLE_RANGE = 2.0
 #: That is judged by the stars whose distances have at most this relative error, or else by this best share of them.
@@ -58,6 +62,11 @@ def _free_absolute_magnitude(stars: Stars, distance: np.ndarray) -> np.ndarray:
     return stars.magnitude - PER_COLOUR * stars.colour - distance_modulus(distance)
 
 
+def _outward(stars: Stars, distance: np.ndarray, sun: Sun) -> np.ndarray:
+    """Return how far beyond the Sun's radius the stars lie, as far as the gradient in colour reaches."""
+    return np.minimum(stars.radius(distance, sun), _GRADIENT_END) - sun.distance
+
+
 def _is_standard_candle(stars: Stars) -> bool:
     """Judge by the best distances, since the errors of the others would spread any tracer's absolute magnitudes."""
     absolute = _free_absolute_magnitude(stars, stars.rough_distance)
@@ -73,9 +82,10 @@ class _Colours(NamedTuple):
 
     #: These are as (own, bluest or reddest, star). The last two are the limits within which it would have been kept.
     colours: np.ndarray
-    #: Each star's node in the map, and its reddening-free absolute magnitude.
+    #: Each star's node in the map, its reddening-free absolute magnitude, and its radius less the Sun's.
     nodes: np.ndarray
     absolute: np.ndarray
+    outward: np.ndarray
 
     def unlimited(self) -> "_Colours":
         own = self.colours[0]
@@ -102,6 +112,8 @@ class Reddening(NamedTuple):
     is_standard_candle: bool
     softening: float = 1.0
     scatter: float = 0.3
+    #: The intrinsic colour's change in one kpc of radius.
+    gradient: float = 0.0
 
     @property
     def extinction(self) -> Extinction:
@@ -119,12 +131,14 @@ class Reddening(NamedTuple):
         places = (*self.extinction.grid_position(stars), (depth_of(distance) - LEAST_DEPTH) / DUST_STEP)
         nodes = np.ravel_multi_index([(it + 0.5).astype(np.intp) for it in places], self.extinction.a_g.shape, "clip")
         absolute = _free_absolute_magnitude(stars, distance)
-        return _Colours(np.clip(colours, -_UNLIMITED, _UNLIMITED), nodes, np.nan_to_num(absolute))
+        colours = np.clip(colours, -_UNLIMITED, _UNLIMITED)
+        return _Colours(colours, nodes, np.nan_to_num(absolute), _outward(stars, distance, self.cuts.sun))
 
     def _excesses(self, stars: _Colours) -> np.ndarray:
         """Return the colours less the intrinsic ones, in magnitudes of A_G."""
         knots, weights = _LUMINOSITY_KNOTS.nonzero(stars.absolute)
-        return PER_COLOUR * (stars.colours - np.sum(self.intrinsic[knots] * weights, axis=0))
+        intrinsic = np.sum(self.intrinsic[knots] * weights, axis=0) + self.gradient * stars.outward
+        return PER_COLOUR * (stars.colours - intrinsic)
 
     def posterior_distances(self, stars: Stars, model: Model, vector: np.ndarray) -> np.ndarray:
         """Return the distances at which a fit of the disc puts some stars.
@@ -134,7 +148,8 @@ class Reddening(NamedTuple):
         extinction is not known well enough for this, and its magnitude says less of its distance.
         """
         if self.is_standard_candle:
-            excess = PER_COLOUR * (stars.colour - self.intrinsic[0]) - self.extinction.at(stars, stars.rough_distance)
+            intrinsic = self.intrinsic[0] + self.gradient * _outward(stars, stars.rough_distance, self.cuts.sun)
+            excess = PER_COLOUR * (stars.colour - intrinsic) - self.extinction.at(stars, stars.rough_distance)
             stars = stars._replace(magnitude=stars.magnitude - np.nan_to_num(excess))
         return Likelihood(model, stars).mean_distances(vector)
 
@@ -185,6 +200,13 @@ class Reddening(NamedTuple):
         step = np.linalg.lstsq(design * information @ design.T + prior, design @ score - prior @ self.intrinsic)[0]
         return self._replace(intrinsic=self.intrinsic + step - means @ step)
 
+    def _with_fitted_gradient(self, stars: _Colours) -> "Reddening":
+        """Refit how the colour varies with radius. The outer disc is bluer, which would otherwise hide its dust."""
+        (score, information), a_g = self._derivatives(stars), self.extinction.a_g.take(stars.nodes)
+        design = stars.outward * PER_COLOUR / (a_g + self.softening)
+        gradient = self.gradient + design @ score / (design**2 @ information + _STEEPEST_GRADIENT**-2)
+        return self._replace(gradient=float(np.clip(gradient, -_STEEPEST_GRADIENT, _STEEPEST_GRADIENT)))
+
     def _with_fitted_scatter(self, stars: _Colours) -> "Reddening":
         log_likelihoods, excess = [], self._excesses(stars)[0]
         for softening in _SOFTENINGS:
@@ -197,7 +219,7 @@ class Reddening(NamedTuple):
 
     def _after_round(self, stars: _Colours) -> "Reddening":
         reddening = self.corrected(self._sums(stars))._with_fitted_intrinsic_colours(stars.first(_COLOUR_STARS))
-        return reddening._with_fitted_scatter(stars.first(_CHOOSING))
+        return reddening._with_fitted_gradient(stars)._with_fitted_scatter(stars.first(_CHOOSING))
 
     @classmethod
     def rough(cls, stars: Stars, cuts: Cuts) -> "Reddening":

@@ -30,7 +30,7 @@ _SCALE_LENGTH = 4.0
 
 def choose_disc(stars: Stars, criteria: Criteria, fitted: int = 1) -> Disc:
     """Choose knots that are no closer than the outer disc's distances, or so many `fitted` stars, can resolve."""
-    (inner, outer), radius = USUAL_SPAN, np.linalg.norm(stars.position(stars.rough_distance, criteria.sun), axis=0)
+    (inner, outer), radius = USUAL_SPAN, stars.radius(stars.rough_distance, criteria.sun)
     is_far = (radius > (inner + outer) / 2) & (radius < outer)
     error = np.median((stars.relative_error * stars.rough_distance)[is_far]) if is_far.any() else np.inf
     spacing = max(min(2 * float(error), _SPACINGS[1] * min(_MANY_STARS / fitted, 1) ** (1 / 6)), _SPACINGS[0])

@@ -22,6 +22,8 @@ from warpflow.surface.model.stars import Stars, hashed_uniform
 SIZE = 150_000
 #: If there are fewer precise parallaxes than this, and more poor ones, the poor ones are used too.
 _ENOUGH = 1000
+#: Two choices of the kinds of star, where there are enough parallaxes.
+PRECISE, PRECISE_AND_FAIR = KINDS[1:2], KINDS[1:3]
 
 
 def entry_thresholds(rows: np.ndarray) -> np.ndarray:
@@ -75,7 +77,7 @@ class Subsample(NamedTuple):
         # In a small sample, noise outweighs the model's faults, and the outer rings need the fainter stars. Those must
         # be the fewer, or they would bias a steep warp. A limit that the user has changed is kept to.
         is_default = self.criteria.max_parallax_error == Criteria.max_parallax_error
-        return KINDS[1:3] if is_default and 0 < fair < precise and precise + fair <= SIZE else KINDS[1:2]
+        return PRECISE_AND_FAIR if is_default and 0 < fair < precise and precise + fair <= SIZE else PRECISE
 
     @property
     def usable(self) -> int:

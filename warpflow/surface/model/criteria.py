@@ -123,12 +123,6 @@ def _is_masked(stars: Stars, criteria: Criteria) -> np.ndarray:
     return masked
 
 
-def _measured_radius(stars: Stars, inverse_distance: np.ndarray, sun: Sun) -> np.ndarray:
-    distance = 1 / inverse_distance
-    along = np.cos(np.radians(stars.l)) * np.cos(np.radians(stars.b)) * distance
-    return np.sqrt(distance**2 - 2 * sun.distance * along + sun.distance**2)
-
-
 def _is_thinned_by_mass(columns: Columns, criteria: Criteria) -> np.ndarray | np.bool_:
     if "mass" not in columns:
         return np.False_
@@ -158,7 +152,7 @@ def usable_stars(columns: Columns, criteria: Criteria) -> SortedStars:
         stars = measured_stars(columns, criteria.sun)
         by_parallax = np.isnan(stars.log_distance)
         inverse = np.where(by_parallax, stars.parallax, np.exp(-stars.log_distance))
-        radius = _measured_radius(stars, inverse, criteria.sun)
+        radius = stars.radius(1 / inverse, criteria.sun)
         reasons = {
             "noisy": _is_noisy_without_error(columns),
             "unplaced": ~np.isfinite(stars.l + stars.b + inverse),

@@ -36,6 +36,11 @@ class Disc(NamedTuple):
     def scalars(self, vector: np.ndarray) -> Any:
         return Scalars(*vector[self.size - N_SCALARS : self.size])
 
+    def completed(self, vector: np.ndarray, lacking: int) -> np.ndarray:
+        """Return a vector that was stored without the last few scalars, with those put in at their priors' means."""
+        start = self.size - lacking
+        return np.concatenate([vector[:start], self.prior_mean()[start:], vector[start:]])
+
     def indices(self, *fields: int) -> np.ndarray:
         """Return where some fields' coefficients lie in a vector, as (field, knot)."""
         return self.table(np.arange(self.size))[:, list(fields)].T
@@ -78,7 +83,7 @@ class Disc(NamedTuple):
         rms = roughness * self.knots.spacing ** (order - 0.5) * np.where(self.knots.are_even(order + 1), 1, 2)
         return difference_precision(self.knots.size, order, rms) + np.eye(self.knots.size) / width**2
 
-    def warp_covariance(self, field: int, share: float) -> np.ndarray:
+    def warp_covariance(self, field: int, share: float = 1.0) -> np.ndarray:
         """Return the prior covariance of one of the warp's splines, if it has a share of its greatest roughness."""
         own = Fields(**FIELDS)[field]
         return np.linalg.inv(self.spline_precision(own.width, own.order, share * own.roughness))

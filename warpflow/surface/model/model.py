@@ -152,9 +152,9 @@ class Model:
     def warp_covariances(self, learnt: RipplePrior) -> np.ndarray:
         """Return the prior covariance of each of the warp's two slopes, and that of each of its two rates."""
         disc, radius = self.disc, np.maximum(self.disc.knots.places, 1.0)
-        smooth = map(disc.warp_covariance, (FIELD.a, FIELD.a_rate), learnt.warp_roughness)
+        smooth = disc.warp_covariance(FIELD.a, learnt.warp_roughness), disc.warp_covariance(FIELD.a_rate)
         # The ripples' first harmonic widens the warp's prior. A ring's rates are its vertical velocities less its
         # rotation over its heights, so they take a share of both.
         height, velocity = learnt.covariance[:, -1] / np.outer(radius, radius)
         omega = disc.table(disc.prior_mean())[:, FIELD.rotation] / radius
-        return np.add([*smooth], [height, velocity + np.outer(omega, omega) * height])
+        return np.add(smooth, [height, velocity + np.outer(omega, omega) * height])

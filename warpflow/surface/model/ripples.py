@@ -35,7 +35,7 @@ def lopsided_covariance(disc: Disc, field: int) -> np.ndarray:
 
 
 class RipplePrior(NamedTuple):
-    """The ripples' prior as it was learnt, with the overdispersion of the stars that was learnt beside it."""
+    """The ripples' prior as it was learnt, with the overdispersion and the warp's roughness that were learnt too."""
 
     #: The coefficients' covariance, as (height or velocity, wave, knot, knot). Two more waves come last, for the first
     #: harmonic. Those are part of the warp by definition, and widen its own prior. The whole is divided by the
@@ -46,10 +46,12 @@ class RipplePrior(NamedTuple):
     overdispersion: np.ndarray
     #: The same, but 1 where the stars cannot show it.
     measured_overdispersion: np.ndarray = np.ones(2)
-    #: The share of their greatest roughness that the stars call for, in the warp's slopes and in its rates.
-    warp_roughness: np.ndarray = np.ones(2)
+    #: The share of their greatest roughness that the stars call for in the warp's slopes.
+    warp_roughness: float = 1.0
 
     def or_wider(self, other: "RipplePrior") -> "RipplePrior":
         """Return, for heights and for velocities, whichever of two priors has the greater overdispersion."""
         wider = (other.overdispersion > self.overdispersion).astype(int)
-        return RipplePrior(*(np.array(pair)[wider, [0, 1]] for pair in zip(self, other, strict=True)))
+        pairs = zip(self[:-1], other[:-1], strict=True)
+        covariance, overdispersion, measured = (np.array(pair)[wider, [0, 1]] for pair in pairs)
+        return RipplePrior(covariance, overdispersion, measured, self.warp_roughness)

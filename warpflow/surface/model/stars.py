@@ -90,6 +90,11 @@ class Stars(NamedTuple):
         """Return the Galactocentric positions at some distances along the sight lines, as (3, star)."""
         return sun_position(sun) + self.direction(sun) * distance
 
+    def radius(self, distance: np.ndarray, sun: Sun) -> np.ndarray:
+        """Return the spherical Galactocentric radii at some distances along the sight lines."""
+        along = np.cos(np.radians(self.l)) * np.cos(np.radians(self.b)) * distance
+        return np.sqrt(distance**2 - 2 * sun.distance * along + sun.distance**2)
+
 
 def hashed_uniform(*columns: np.ndarray) -> np.ndarray:
     """Return a uniform number for each star from a hash of its values, so that no order or chunking changes it."""

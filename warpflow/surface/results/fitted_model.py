@@ -40,7 +40,9 @@ class FittedModel(NamedTuple):
 
     @staticmethod
     def from_arrays(arrays: Mapping[str, np.ndarray]) -> "FittedModel":
-        return _rebuilt(json.loads(arrays["model"].item()), arrays)
+        stored: FittedModel = _rebuilt(json.loads(arrays["model"].item()), arrays)
+        model, vector = stored.model, stored.vector
+        return stored._replace(vector=model.disc.completed(vector, model.size - len(vector)))
 
 
 #: These names, and those of their fields, are stored. So to rename one needs a migration.

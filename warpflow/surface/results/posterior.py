@@ -11,7 +11,7 @@ from warpflow.surface.model.fields import FIELD
 from warpflow.surface.model.ripples import LOPSIDED, MEAN_SQUARES, N_WAVES
 
 #: The smoothness of these reported fields is taken on trust. Every other prior adds to the quoted errors.
-_REPORTED = (FIELD.rotation, FIELD.log_thickness)
+_TRUSTED = (FIELD.a_rate, FIELD.b_rate, FIELD.rotation, FIELD.log_thickness)
 
 
 class Posterior:
@@ -33,13 +33,13 @@ class Posterior:
     def covariances(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return three covariances of `design @ vector`, none of which holds the overdispersion.
 
-        The first is from the stars' noise alone. The second, which is quoted, adds the priors of the ripples and of all
-        that is not reported. The third has every prior.
+        The first is from the stars' noise alone. The second, which is quoted, adds the learnt priors of the slopes and
+        the ripples, and those of all that is not reported. The third has every prior.
         """
         response = self.solve(design.T)
         whole, against_prior = design @ response, self._prior_precision @ response
         quoted = whole.copy()
-        for rows in self.model.disc.indices(*_REPORTED):
+        for rows in self.model.disc.indices(*_TRUSTED):
             precision = self.model.smooth_prior.precision[np.ix_(rows, rows)]
             quoted -= against_prior[rows].T @ np.linalg.solve(precision, against_prior[rows])
         return whole - response.T @ against_prior, quoted, whole
