@@ -21,11 +21,10 @@ from warpflow.surface.inference.outcome import Optimum, Outcome, Refusal, Soluti
 from warpflow.surface.inference.passes import PassRequest, PassSums
 from warpflow.surface.inference.reddening import Reddening
 from warpflow.surface.inference.soft_edges import log_inclusion_ratio, soft_cut_candidates, with_found_height_edge
-from warpflow.surface.inference.start import choose_disc, first_guess
+from warpflow.surface.inference.start import choose_disc, first_guess, is_steep
 from warpflow.surface.inference.subsample import PRECISE, PRECISE_AND_FAIR, Subsample
 from warpflow.surface.kernel.likelihood import Evaluation, Likelihood, Mapper
 from warpflow.surface.model.criteria import Criteria
-from warpflow.surface.model.disc import Disc
 from warpflow.surface.model.extinction import Extinction, builtin_extinction
 from warpflow.surface.model.fields import FIELD, WARP
 from warpflow.surface.model.model import Model
@@ -54,8 +53,6 @@ _SOFT_CUT_GAIN = 8.0
 #: Up to this many stars test the integrals. Finer ones lower their ln L by some tens in a sound fit, most where the
 #: stars are few and overfitted, and by many hundreds in one that has exploited them.
 _TESTING, _MOST_INTEGRATION_ERROR = 2_000, 150.0
-#: In degrees. Poorer parallaxes mix a ring's stars with farther ones, which biases a warp that is steeper than this.
-_STEEP = 7.0
 #: The extinction is learnt from the colours if this share of the stars has one.
 _LEAST_COLOURED = 0.5
 #: The tolerance watches these fields in every ring.
@@ -287,11 +284,6 @@ class Fitting:
         return Fitting(self.subsample, self.like, outcome=outcome)
 
 
-def _is_steep(disc: Disc, vector: np.ndarray, criteria: Criteria) -> bool:
-    slopes = disc.knots.weights(criteria.watched_radii) @ disc.table(vector)[:, [FIELD.a, FIELD.b]]
-    return bool(np.degrees(np.arctan(np.linalg.norm(slopes, axis=1))).max() > _STEEP)
-
-
 def with_found_cuts(subsample: Subsample) -> Subsample:
     """Make the cuts and the limits in magnitude that a subsample's stars show."""
     cuts = with_found_edges(subsample.criteria.cuts, subsample.every_cut, subsample.first(_JUDGING)[0])
@@ -326,7 +318,7 @@ def begin(
     if stars.count > _FEW or reddening:
         model, rough = fitting._fit_smooth(model, vector, _FEW, mapper)
         vector = rough.next_vector
-        if not uncut.chosen and uncut.kinds == PRECISE_AND_FAIR and _is_steep(model.disc, vector, criteria):
+        if not uncut.chosen and uncut.kinds == PRECISE_AND_FAIR and is_steep(model.disc, vector, criteria):
             return begin(uncut._replace(chosen=PRECISE), extinction, mapper, like)
     if reddening:
         reddening = reddening.refined(stars, reddening.posterior_distances(stars, model, vector))

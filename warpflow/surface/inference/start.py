@@ -26,6 +26,8 @@ _STIFFER, _REWEIGHTINGS = 100, 6
 _LAG = 15.0
 #: In kpc: a first guess at the disc's scale length.
 _SCALE_LENGTH = 4.0
+#: In degrees. Poorer parallaxes mix a ring's stars with farther ones, which biases a warp that is steeper than this.
+_STEEP = 7.0
 
 
 def choose_disc(stars: Stars, criteria: Criteria, fitted: int = 1) -> Disc:
@@ -67,3 +69,9 @@ def first_guess(disc: Disc, stars: Stars, sun: Sun) -> np.ndarray:
     table[:, FIELD.log_thickness] = np.log(thickness)
     table[:, FIELD.log_density] = (sun.distance - disc.knots.places) / _SCALE_LENGTH
     return vector
+
+
+def is_steep(disc: Disc, vector: np.ndarray, criteria: Criteria) -> bool:
+    """Say whether a rough fit is so steep that it must start again, with the precise parallaxes alone."""
+    slopes = disc.knots.weights(criteria.watched_radii) @ disc.table(vector)[:, [FIELD.a, FIELD.b]]
+    return bool(np.degrees(np.arctan(np.linalg.norm(slopes, axis=1))).max() > _STEEP)
