@@ -269,3 +269,9 @@ def test_only_a_gentle_warp_is_fitted_with_the_poorer_parallaxes(generator, scal
     stars["parallax"] += generator.normal(0, error)
     fitted = optimum_of(stars.assign(parallax_error=("star", error))).subsample.first()[0]
     assert fitted.parallax_error.max() == pytest.approx(greatest_error, abs=0.002)
+
+
+def test_a_sample_that_stops_at_another_distance_passes_the_check_of_its_errors(shared_data):
+    from benchmarks.surface_samples import cut_in_place
+
+    assert warpflow.fit_surface(cut_in_place("distance", "by another distance", 266)[0])["trusted"].all()

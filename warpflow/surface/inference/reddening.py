@@ -28,8 +28,10 @@ _BLUEST = 0.02
 _BEYOND_BLUE_LIMIT = 0.4
 #: In magnitudes. A cut on colour leaves hardly a star within this of its far side.
 _SHARP = 0.02
-#: A limit in magnitude may be soft, so only this brightest share of the stars is used, whose limit is then sharp.
-_BRIGHTEST = 0.9
+#: A limit in magnitude may be soft, so only this brightest share of the stars is used, whose limit is then sharp. A
+#: luminous tracer's faintest stars are a long tail that shows the thickest dust. So stars are also used up to this many
+#: magnitudes short of nearly all of them.
+_BRIGHTEST, _SOFTEST, _NEARLY_ALL = 0.9, 1.0, 0.995
 #: The regression is linearised again up to this many times, until the stars' extinctions move by under this rms in mag.
 _MOST_ROUNDS, _SETTLED = 10, 0.008
 #: The intrinsic colour is a spline on these knots in the reddening-free absolute magnitude. Its first and second
@@ -55,6 +57,13 @@ _LEAST_VARIANCE = 0.1
 def _cut_on(colours: np.ndarray) -> float:
     """Return the cut at which some colours end, or infinity. An edge that the dust itself makes is not so sharp."""
     return edge.limit if (edge := sharp_upper_edge(colours, _SHARP)) else np.inf
+
+
+def _faintest_used(magnitude: np.ndarray) -> float:
+    if not len(magnitude):
+        return np.inf
+    most, nearly_all = np.quantile(magnitude, [_BRIGHTEST, _NEARLY_ALL])
+    return float(max(most, nearly_all - _SOFTEST))
 
 
 def _free_absolute_magnitude(stars: Stars, distance: np.ndarray) -> np.ndarray:
@@ -219,7 +228,7 @@ class Reddening(NamedTuple):
 
     def _after_round(self, stars: _Colours) -> "Reddening":
         reddening = self.corrected(self._sums(stars))._with_fitted_intrinsic_colours(stars.first(_COLOUR_STARS))
-        return reddening._with_fitted_gradient(stars)._with_fitted_scatter(stars.first(_CHOOSING))
+        return reddening._with_fitted_scatter(stars.first(_CHOOSING))
 
     @classmethod
     def rough(cls, stars: Stars, cuts: Cuts) -> "Reddening":
@@ -231,7 +240,7 @@ class Reddening(NamedTuple):
             DustDensity.layer(),
             np.full(_LUMINOSITY_KNOTS.size, unreddened),
             (bluest, reddest),
-            float(np.quantile(magnitude, _BRIGHTEST)) if len(magnitude) else np.inf,
+            _faintest_used(magnitude),
             cuts,
             _is_standard_candle(stars),
         )
@@ -247,7 +256,8 @@ class Reddening(NamedTuple):
         """
         reddening, colours = self, self._colours(stars, distance)
         for _ in range(_MOST_ROUNDS):
-            before, reddening = reddening, reddening._after_round(colours)
+            # The first map's faults would pass for a gradient, so only these later rounds fit one.
+            before, reddening = reddening, reddening._after_round(colours)._with_fitted_gradient(colours)
             if np.std((reddening.extinction.a_g - before.extinction.a_g).take(colours.nodes)) < _SETTLED:
                 break
         return reddening

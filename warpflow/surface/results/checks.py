@@ -128,7 +128,7 @@ class Checker:
     def __init__(self, fitted: FittedModel, stars: Stars, errors: np.ndarray, are_all: bool) -> None:
         # Part of a sample is not at its own peak, and so can gain a little from any change.
         self._least_gain = _LEAST_GAIN * (stars.count if are_all else MOST_STARS)
-        self.fitted, self.stars, self._errors = fitted, stars, errors
+        self.fitted, self.stars, self._errors, self._are_all = fitted, stars, errors, are_all
         self.distances = DistancePrediction(fitted.model, fitted.vector, stars)
         self.motions = MotionPrediction.of(fitted.model, fitted.vector, stars)
         #: As (distance or along l or along b, star).
@@ -167,13 +167,12 @@ class Checker:
         """Test by the likelihood ratio whether larger errors in distance fit the stars better."""
         gain, shifts, finding = 0.0, np.zeros(self._errors.shape[1]), ""
         for model, stars, words in _with_larger_errors(self.fitted.model, self.stars):
-            if (response := self._peak.response(model, stars)).gain <= gain:
+            response = self._peak.response(model, stars)
+            # The gradient of part of a sample is no prior's balance, and a long step against it only seems to gain.
+            shown = response.gain - (0 if self._are_all else max(response.by_gradient, 0))
+            if shown <= gain:
                 break
-            gain, shifts, finding = (
-                response.gain,
-                self._in_errors(response.shifts),
-                f"the stars are fitted better with {words}",
-            )
+            gain, shifts, finding = shown, self._in_errors(response.shifts), f"the stars are fitted better with {words}"
         p_value, per_star = float(chdtrc(1, 2 * gain)), gain / self.stars.count
         passed = bool(p_value > _SIGNIFICANT or gain < self._least_gain)
         return Check("distance_errors", p_value, passed, float(np.sqrt(2 * per_star)), finding, shifts.tolist())

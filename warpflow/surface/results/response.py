@@ -35,6 +35,8 @@ class Response(NamedTuple):
     shifts: np.ndarray
     #: How much better the stars are fitted after the change, in ln(posterior).
     gain: float
+    #: The part of that gain which comes of taking off the stars' own gradient at the peak.
+    by_gradient: float
 
 
 def _searched(state: Optimiser, evaluate: Callable[[np.ndarray], Evaluation], steps: int) -> Optimiser:
@@ -84,6 +86,5 @@ class Peak:
             state = _searched(replace(self._held_optimiser, best=start), evaluate, _MOST_HELD_STEPS)
         shifts = self._values(state.next_vector) - self._values(peak.vector)
         shifts[LEADING.index("twist")] = wrap(shifts[LEADING.index("twist")])
-        return Response(
-            shifts, state.log_posterior(state.best) - peak.value + likelihood.log_blunders - self._log_blunders
-        )
+        gain = state.log_posterior(state.best) - peak.value + likelihood.log_blunders - self._log_blunders
+        return Response(shifts, gain, float(peak.gradient @ (peak.vector - state.best.vector)))
