@@ -36,7 +36,8 @@ _MEMORY, _CURVATURES = 24, (0.02, 8.0)
 _STALE_GAIN, _STALE_STEPS = 0.5, 12
 MOST_EVALUATIONS = 200
 #: After this many evaluations, what still moves is usually a tail or a far knot that no ring depends on. The tolerated
-#: gain then doubles every so many more, and the tolerated move grows as its root, to at most this many times its own.
+#: gain then doubles every so many more, and the tolerated move grows as its root. That starts two doublings later,
+#: since it brings a warning, and ends at this many times its own.
 _PATIENCE, _DOUBLING, _MOST_LOOSENING = 12, 4, 4.0
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -226,7 +227,7 @@ def maximise(
     for done in range(MOST_EVALUATIONS):
         if done >= _PATIENCE and not done % _DOUBLING:
             gain = 2 * state.tolerance.gain
-            move = min((gain / tolerance.gain) ** 0.5, _MOST_LOOSENING) * tolerance.move
+            move = np.clip((gain / tolerance.gain / 4) ** 0.5, 1, _MOST_LOOSENING) * tolerance.move
             state = replace(state, tolerance=tolerance._replace(gain=gain, move=move))
         if state.has_converged or state.damping > 1e12:
             break
