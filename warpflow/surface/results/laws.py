@@ -120,7 +120,9 @@ class LawLikelihood:
         strengths, patterns = np.linalg.eigh(information * np.outer(scales, scales))
         root, patterns = np.sqrt(strengths[strengths > _LEAST_INFORMATION]), patterns[:, strengths > _LEAST_INFORMATION]
         # At the posterior's peak, the likelihood's gradient balances the prior's.
-        self._measured = self.spline + scales * (patterns @ (scales * (prior @ self.spline) @ patterns / root**2))
+        scaled = scales[:, None] * patterns
+        self._without_prior = np.eye(len(prior)) + scaled / root**2 @ scaled.T @ prior
+        self._measured = self._without_prior @ self.spline
         self._whitening = (patterns * root).T / scales @ np.linalg.inv(shape.warp_widening[used, used])
         # Past the rings the stars are few and may have left the warp, so a law is not held to what they say.
         is_far = np.tile(knots.places > knots.high, len(fields))
@@ -166,6 +168,8 @@ class LawLikelihood:
     def _shifts(self, points: np.ndarray, moved: np.ndarray) -> np.ndarray:
         # To first order, a shift of the data reweights the samples, and so moves each mean by a covariance.
         response = (points - points.mean(axis=0)).T @ self._residuals(points) / len(points) @ self._whitening
+        # The shifts are the posterior's, which its prior has smoothed.
+        response = response @ self._without_prior
         # That holds in the sampled parameters, within their bounds. The amplitude's samples are too skewed for it.
         middle = np.median(points, axis=0)
         shifted = (middle + moved @ response.T).clip(self._low, self._high)
