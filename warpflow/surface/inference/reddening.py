@@ -213,7 +213,9 @@ class Reddening(NamedTuple):
         """Refit how the colour varies with radius. The outer disc is bluer, which would otherwise hide its dust."""
         (score, information), a_g = self._derivatives(stars), self.extinction.a_g.take(stars.nodes)
         design = stars.outward * PER_COLOUR / (a_g + self.softening)
-        gradient = self.gradient + design @ score / (design**2 @ information + _STEEPEST_GRADIENT**-2)
+        step = design @ score / (design**2 @ information + _STEEPEST_GRADIENT**-2)
+        # The map then takes back much of a step, so it is doubled. A red limit biases it, so there it is not.
+        gradient = self.gradient + step * (1 if np.isfinite(self.colour_limits[1]) else 2)
         return self._replace(gradient=float(np.clip(gradient, -_STEEPEST_GRADIENT, _STEEPEST_GRADIENT)))
 
     def _with_fitted_scatter(self, stars: _Colours) -> "Reddening":
